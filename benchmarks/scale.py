@@ -154,7 +154,7 @@ def dask(_):
     import dask.array as da
     from distributed import Client, LocalCluster, wait
 
-    from gpucluster.data.partitioned import PartitionedRows
+    from gpucluster.data.dask.partitioned import PartitionedRows
 
     n_blocks, reduce = 8, PartitionedRows.reduce
     yield "rows in 8 blocks", "X", "model to a block", "sums from a block", "one EM pass"

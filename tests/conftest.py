@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.cuda.devices import REAL, SIMULATED, cupy_on
+from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on
 
 # "auto" means the CPU here, also in subprocesses and on a machine with a GPU.
 os.environ.setdefault("GPUCLUSTER_BACKEND", "numba")

@@ -1,15 +1,27 @@
-"""Imports point down the layers only."""
+"""Imports point down the layers only, and never round in a circle."""
 
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import gpucluster
 
-LAYERS = ["backend", "data", "solvers", "search", "estimators", "persistence", "plot", "cli"]
+LAYERS = [
+    "backend",
+    "data",
+    "solvers",
+    "search",
+    "grouping",
+    "estimators",
+    "persistence",
+    "tables",
+    "plot",
+    "cli",
+]
 PACKAGE = Path(gpucluster.__file__).parent
 
 
@@ -40,6 +52,29 @@ def test_a_layer_imports_nothing_above_it(layer):
     ]
     assert paths
     assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        module: {
+            name if name in paths else name.rpartition(".")[0] for name in imported_modules(path)
+        }
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(paths)  # a circle raises
+
+
+def test_tables_know_nothing_of_clustering():
+    modules = {m for path in PACKAGE.glob("tables/*.py") for m in imported_modules(path)}
+    layers = {layer_of(module) for module in modules if module.startswith("gpucluster.")}
+    assert layers <= {"data", "persistence", "tables"}
 
 
 def test_every_module_is_in_a_layer():

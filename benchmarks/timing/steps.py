@@ -15,7 +15,7 @@ from gpucluster.solvers.em import as_gaussians, em, from_partition
 from gpucluster.solvers.fuzzy import fuzzy_cmeans
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
-from gpucluster.solvers.seeding import kmeans_plus_plus
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus
 
 from . import WIDTHS, Cell, peers, seconds
 

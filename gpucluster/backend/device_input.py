@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from gpucluster.backend.records import Array
 
 INSTALL_ADVICE = (
@@ -41,6 +43,11 @@ def to_cupy(X: Any) -> Array:
     if hasattr(type(X), "__dlpack_device__"):
         return cupy.from_dlpack(X)  # which orders the producer's work before the current stream
     return cupy.asarray(X)
+
+
+def to_host(values: Any) -> np.ndarray:
+    """Return any array as a NumPy array, copied from its device if it is on one."""
+    return to_cupy(values).get() if is_device_array(values) else np.asarray(values)
 
 
 def _is_device_frame(X: Any) -> bool:

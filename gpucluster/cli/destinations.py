@@ -7,7 +7,7 @@ from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
-from gpucluster.cli.messages import Mistake, listing
+from gpucluster.tables.messages import Mistake, listing
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".pq", ".xlsx", ".npy")

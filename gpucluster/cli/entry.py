@@ -14,8 +14,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from gpucluster.cli.messages import Mistake, say
 from gpucluster.cli.options import parse
+from gpucluster.tables.messages import Mistake, say
 
 STDOUT = 1
 FAILED, INTERRUPTED, PIPE_CLOSED = 1, 130, 141

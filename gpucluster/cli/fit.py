@@ -11,15 +11,15 @@ from sklearn.pipeline import Pipeline
 
 import gpucluster
 from gpucluster.backend import select_backend
-from gpucluster.cli.columns import choose_columns
 from gpucluster.cli.destinations import check_destinations
-from gpucluster.cli.features import gather
 from gpucluster.cli.job import Job, read_table
-from gpucluster.cli.messages import Mistake, count, say
 from gpucluster.cli.methods import build_estimator, find_method, k_parameter, lacks_k
 from gpucluster.cli.output import check_fits
 from gpucluster.cli.remote import connect, distribute
 from gpucluster.cli.scaling import choose_scaler, scaled
+from gpucluster.tables.columns import choose_columns
+from gpucluster.tables.features import gather
+from gpucluster.tables.messages import Mistake, count, say
 
 MOST_LABELS_SAVED = 100_000
 PER_ROW_RESULTS = ("labels_", "outlier_mask_", "scatter_mask_")

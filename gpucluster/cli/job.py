@@ -9,17 +9,17 @@ from time import perf_counter
 from typing import Any
 
 from gpucluster.backend import Backend
-from gpucluster.cli.columns import Selection
-from gpucluster.cli.features import Features
 from gpucluster.cli.labelling import MISSING, OUTLIER, Labeller
-from gpucluster.cli.messages import say
 from gpucluster.cli.methods import find_method
 from gpucluster.cli.output import Output
 from gpucluster.cli.scaling import scaling_name
 from gpucluster.cli.summary import Cluster, Summary
-from gpucluster.cli.tables import Hints, Table, open_table
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
+from gpucluster.tables import Hints, Table, open_table
+from gpucluster.tables.columns import Selection
+from gpucluster.tables.features import Features
+from gpucluster.tables.messages import say
 
 PLOT_DPI = 130
 

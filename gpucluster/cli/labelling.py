@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.cli.features import Features
 from gpucluster.persistence.scaling import final_step
+from gpucluster.tables.features import Features
 
 OUTLIER, MISSING = -1, -2
 PROBABILITIES_AT_ONCE = 1 << 22

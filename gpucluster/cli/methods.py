@@ -7,7 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 import gpucluster
-from gpucluster.cli.messages import Mistake, listing, suggestion
+from gpucluster.tables.messages import Mistake, listing, suggestion
 
 METHODS = {
     "auto": "AutoCluster",

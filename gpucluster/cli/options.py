@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import gpucluster
-from gpucluster.cli.messages import suggestion
+from gpucluster.tables.messages import suggestion
 
 COMMANDS = ("fit", "predict", "methods", "doctor")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}

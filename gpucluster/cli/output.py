@@ -13,14 +13,14 @@ from typing import Any, BinaryIO
 import numpy as np
 import polars as pl
 
-from gpucluster.cli.columns import Selection
 from gpucluster.cli.destinations import table_suffix
 from gpucluster.cli.labelling import MISSING, Labeller
-from gpucluster.cli.messages import Mistake
-from gpucluster.cli.tables import Table
-from gpucluster.cli.tables.notation import NUMBER
-from gpucluster.cli.tables.table import unused_name
 from gpucluster.persistence.atomic import atomic_writer
+from gpucluster.tables import Table
+from gpucluster.tables.columns import Selection
+from gpucluster.tables.messages import Mistake
+from gpucluster.tables.notation import NUMBER
+from gpucluster.tables.table import unused_name
 
 SHEET_ROWS, SHEET_COLUMNS, SHEET_CELL = 1_048_576, 16_384, 32_767
 CONFIDENCE_DECIMALS = 4

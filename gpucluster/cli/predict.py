@@ -5,12 +5,12 @@ from pathlib import Path
 
 import gpucluster
 from gpucluster.backend import select_backend
-from gpucluster.cli.columns import match_columns
 from gpucluster.cli.destinations import check_destinations
-from gpucluster.cli.features import gather
 from gpucluster.cli.job import Job, read_table
 from gpucluster.cli.output import check_fits
 from gpucluster.persistence.scaling import final_step
+from gpucluster.tables.columns import match_columns
+from gpucluster.tables.features import gather
 
 
 def run(options: Namespace, scratch: Path) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.cli.messages import Mistake, count, say
 from gpucluster.data import TableView
+from gpucluster.tables.messages import Mistake, count, say
 
 CONNECT_SECONDS = 10.0
 CHUNK_BYTES = 1 << 26

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
-from gpucluster.cli.messages import say
 from gpucluster.data import TableView
 from gpucluster.data.mapped import is_mapped
 from gpucluster.data.summary import probe_positions, typical_gap
-from gpucluster.estimators.mixture_model import MixtureModel
+from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.tables.messages import say
 
 SCALERS = {"standard": StandardScaler, "robust": RobustScaler, "minmax": MinMaxScaler}
 SAMPLE_VALUES = 1 << 22

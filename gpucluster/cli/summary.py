@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucluster.cli.messages import count, printable
+from gpucluster.tables.messages import count, printable
 
 SIGNIFICANT_DIGITS = 4
 MOST_COLUMNS = 40

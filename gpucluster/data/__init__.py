@@ -1,7 +1,8 @@
 """Where rows live, behind one interface: `Rows`."""
 
 from gpucluster.data.chunk import Chunk
-from gpucluster.data.intake import as_table, header, is_lazy, open_rows, opened
+from gpucluster.data.dask import is_lazy
+from gpucluster.data.intake import as_table, header, open_rows, opened
 from gpucluster.data.local import ResidentRows
 from gpucluster.data.mapped import read_rows
 from gpucluster.data.rows import Rows

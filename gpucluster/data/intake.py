@@ -10,26 +10,21 @@ from sklearn.utils import check_array
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array, to_cupy
 from gpucluster.backend.records import Array
-from gpucluster.backend.tensor import spans
-from gpucluster.data.local import CHUNK_VALUES, StreamedRows
-from gpucluster.data.mapped import read_rows
+from gpucluster.data.dask import is_lazy
+from gpucluster.data.local import StreamedRows
 from gpucluster.data.rows import Rows
-from gpucluster.data.validation import check_extent, check_table, check_weight_shape, check_weights
+from gpucluster.data.validation import check_extent, check_table
 from gpucluster.data.view import TableView, working_dtype
+from gpucluster.data.weights import as_weights
 
 RESIDENT_SHARE = 0.4
 """The share of free memory that a working copy may take: a search may make a rescaled one too."""
 
 
-def is_lazy(X: Any) -> bool:
-    """Tell whether X is a Dask array or frame, without importing Dask."""
-    return hasattr(type(X), "__dask_graph__")
-
-
 def as_table(X: Any) -> Array:
     """Return X as a real, two-dimensional, non-empty array, where it already lives."""
     if is_lazy(X):
-        from gpucluster.data.dask_input import as_row_blocks
+        from gpucluster.data.dask.blocks import as_row_blocks
 
         return as_row_blocks(X)
     if is_device_array(X):
@@ -64,7 +59,7 @@ def opened(
     one it was fitted with, and its rows are checked as they are read.
     """
     if is_lazy(table):
-        from gpucluster.data.partitioned import open_partitions
+        from gpucluster.data.dask.partitioned import open_partitions
 
         with open_partitions(table, sample_weight, backend_name, offset) as rows:
             yield rows
@@ -95,21 +90,3 @@ def _has_room(rows: StreamedRows) -> bool:
     if rows.from_file and not rows.backend.on_device:
         return False
     return n_values * rows.dtype.itemsize <= RESIDENT_SHARE * rows.backend.free_bytes()
-
-
-def as_weights(sample_weight: Any, n_rows: int, dtype: np.dtype) -> Array:
-    """Return checked weights, where they already live, for rows computed in `dtype`."""
-    on_device = is_device_array(sample_weight)
-    weights = to_cupy(sample_weight) if on_device else np.asarray(sample_weight)
-    if weights.dtype.kind == "O":
-        weights = weights.astype(np.float64)
-    if weights.ndim == 0:
-        weights, on_device = np.broadcast_to(weights.item(), n_rows), False
-    check_weight_shape(weights.shape, weights.dtype, n_rows)
-    parts = (
-        weights[span] if on_device else read_rows(weights, span)
-        for span in spans(n_rows, 1, CHUNK_VALUES)
-    )
-    bounds = np.array([(float(part.min()), float(part.max())) for part in parts])
-    check_weights(bounds.min(), bounds.max(), dtype)
-    return weights

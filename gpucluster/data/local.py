@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpucluster.backend import Backend
-from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.records import Array, Block
 from gpucluster.backend.tensor import spans
 from gpucluster.data.chunk import Chunk
@@ -129,7 +129,7 @@ class StreamedRows(LocalRows):
         def of(source: Any) -> Array:
             if is_device_array(source):
                 return source[rows if isinstance(rows, slice) else self.backend.upload(rows)]
-            where = rows if isinstance(rows, slice) else self._on_host(rows)
+            where = rows if isinstance(rows, slice) else to_host(rows)
             return source[where] if isinstance(source, TableView) else read_rows(source, where)
 
         return Block(self._X, self._weights).map(of)
@@ -139,8 +139,5 @@ class StreamedRows(LocalRows):
         if self.from_device:
             values = central_values(self.backend.xp, probe.map(self.backend.upload))
         else:
-            values = central_values(np, probe.map(self._on_host))
-        return self._on_host(values).astype(working_dtype(self._X.dtype))
-
-    def _on_host(self, array: Array) -> np.ndarray:
-        return array if isinstance(array, np.ndarray) else self.backend.download(array)
+            values = central_values(np, probe.map(to_host))
+        return to_host(values).astype(working_dtype(self._X.dtype))

@@ -1,1 +1,1 @@
-"""The public scikit-learn classes: parameters, validation and results."""
+"""The public classes, one in each file. Pickles name these modules, so they keep their paths."""

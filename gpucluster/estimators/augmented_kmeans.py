@@ -3,10 +3,10 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.base import warn, warn_unconverged
-from gpucluster.estimators.centre_model import CentreModel
+from gpucluster.estimators.bases.centre_model import CentreModel
+from gpucluster.estimators.bases.estimator import warn, warn_unconverged
+from gpucluster.estimators.bases.parameters import at_least, integer, one_of
 from gpucluster.estimators.kmeans import INIT, initial_centres
-from gpucluster.estimators.parameters import at_least, integer, one_of
 from gpucluster.solvers.augmented import Firmness, augmented_kmeans
 from gpucluster.solvers.logistic import LINKS, require_memory
 

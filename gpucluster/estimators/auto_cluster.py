@@ -10,23 +10,23 @@ from gpucluster.backend.records import Array
 from gpucluster.backend.tensor import posteriors
 from gpucluster.data import Chunk, Rows
 from gpucluster.data.rows import PerRow
-from gpucluster.estimators.base import (
+from gpucluster.estimators.bases.estimator import (
     Clusterer,
     Search,
     require_rows,
     warn_if_at_cap,
     warn_if_empty,
 )
+from gpucluster.estimators.bases.parameters import above, integer
 from gpucluster.estimators.genetic_gaussian_mixture import (
     LEAST_GAIN,
     SEARCH_SHRINKAGE,
     GeneticGaussianMixture,
     affordable_types,
 )
-from gpucluster.estimators.parameters import above, integer
+from gpucluster.grouping.merge_tree import count_groups, cut_tree, is_flat, merge_tree
+from gpucluster.grouping.valleys import survey
 from gpucluster.solvers.clock import Clock
-from gpucluster.solvers.merge_tree import count_groups, cut_tree, is_flat, merge_tree
-from gpucluster.solvers.valleys import survey
 
 N_COMPONENTS = 64  # that a mixture may have, however few groups are asked for
 

@@ -5,11 +5,11 @@ import numpy as np
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
 from gpucluster.data.rows import PerRow
-from gpucluster.estimators.base import warn
-from gpucluster.estimators.parameters import at_least, integer, one_of, share
-from gpucluster.estimators.subsample_model import SubsampleModel
-from gpucluster.solvers.cross_entropy import CrossEntropy
+from gpucluster.estimators.bases.estimator import warn
+from gpucluster.estimators.bases.parameters import at_least, integer, one_of, share
+from gpucluster.estimators.bases.subsample_model import SubsampleModel
 from gpucluster.solvers.em import score
+from gpucluster.solvers.starts.cross_entropy import CrossEntropy
 
 
 class CrossEntropyEM(SubsampleModel):

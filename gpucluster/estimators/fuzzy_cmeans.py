@@ -3,10 +3,10 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.base import warn_unconverged
-from gpucluster.estimators.fuzzy_model import FuzzyModel
+from gpucluster.estimators.bases.estimator import warn_unconverged
+from gpucluster.estimators.bases.fuzzy_model import FuzzyModel
+from gpucluster.estimators.bases.parameters import above, at_least, integer
 from gpucluster.estimators.kmeans import INIT, initial_centres
-from gpucluster.estimators.parameters import above, at_least, integer
 from gpucluster.solvers.fuzzy import fuzzy_cmeans
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd

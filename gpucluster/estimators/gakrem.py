@@ -4,14 +4,14 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.base import Clusterer, Search, warn, warn_if_at_cap
-from gpucluster.estimators.mixture_model import MixtureModel
-from gpucluster.estimators.parameters import at_least, integer, one_of, share
+from gpucluster.estimators.bases.estimator import Clusterer, Search, warn, warn_if_at_cap
+from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.estimators.bases.parameters import at_least, integer, one_of, share
 from gpucluster.search.evolution import Budget, evolve
 from gpucluster.search.medoids import MedoidEncoding
 from gpucluster.solvers.covariance import FULL, CovarianceRule
 from gpucluster.solvers.em import Mixtures, require_memory
-from gpucluster.solvers.mixture_starts import single_component
+from gpucluster.solvers.starts.mixtures import single_component
 
 DEFAULT_MOST_CLUSTERS = 64
 

@@ -5,16 +5,16 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.estimators.base import require_rows, warn_if_empty
-from gpucluster.estimators.incremental import Incremental
-from gpucluster.estimators.mixture_model import MixtureModel
-from gpucluster.estimators.parameters import at_least, finite_array, integer, one_of, share
+from gpucluster.estimators.bases.estimator import require_rows, warn_if_empty
+from gpucluster.estimators.bases.incremental import Incremental
+from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of, share
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
-from gpucluster.solvers.cross_entropy import CrossEntropy
 from gpucluster.solvers.em import LEAST_WEIGHT, Mixtures, require_memory
-from gpucluster.solvers.mixture_starts import STARTERS, Starter, UnitFreeRows
-from gpucluster.solvers.refine import Refine
-from gpucluster.solvers.seeding import seeding_sample
+from gpucluster.solvers.starts.cross_entropy import CrossEntropy
+from gpucluster.solvers.starts.mixtures import STARTERS, Starter, UnitFreeRows
+from gpucluster.solvers.starts.refine import Refine
+from gpucluster.solvers.starts.seeding import seeding_sample
 from gpucluster.solvers.stepwise import stepwise_em
 
 INIT_PARAMS: dict[str, Starter] = {**STARTERS, "cross-entropy": CrossEntropy(), "refine": Refine()}

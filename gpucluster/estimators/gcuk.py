@@ -4,9 +4,9 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.estimators.base import warn, warn_if_at_cap
-from gpucluster.estimators.centre_string_model import CentreStringModel
-from gpucluster.estimators.parameters import integer
+from gpucluster.estimators.bases.centre_string_model import CentreStringModel
+from gpucluster.estimators.bases.estimator import warn, warn_if_at_cap
+from gpucluster.estimators.bases.parameters import integer
 from gpucluster.search.centre_strings import VariableStrings
 
 

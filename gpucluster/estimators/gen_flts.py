@@ -6,21 +6,16 @@ import numpy as np
 from gpucluster.backend.records import Array, Centres
 from gpucluster.data import Chunk, ResidentRows, Rows
 from gpucluster.data.rows import PerRow
-from gpucluster.estimators.base import Search, require_rows, warn
-from gpucluster.estimators.fuzzy_model import FuzzyModel
-from gpucluster.estimators.parameters import above, integer, one_of, share
-from gpucluster.search.evolution import Budget, Encoding, evolve
-from gpucluster.search.row_masks import FeasibleEncoding, MaskEncoding
+from gpucluster.estimators.bases.estimator import Search, require_rows, warn
+from gpucluster.estimators.bases.fuzzy_model import FuzzyModel
+from gpucluster.estimators.bases.parameters import above, integer, one_of, share
+from gpucluster.search.evolution import Budget
 from gpucluster.search.strings import Breeding
-from gpucluster.solvers.iteration import Schedule
-from gpucluster.solvers.penalties import RobustPrice, mean_price
-from gpucluster.solvers.seeding import kmeans_plus_plus, random_rows
-from gpucluster.solvers.trimming import Penalty, Quota, Trimming, concentrate
+from gpucluster.search.trimmed_search import TrimmedSearch, cutoffs_of, fuzzy_costs, settle
+from gpucluster.solvers.robust.trimming import Penalty, Quota
 
 BYTES_PER_BIT = 48  # of a population's masks, at the peak of a generation
 MIN_GAIN = 1e-4
-SHARP_M, SLACK = 1.1, 4.0  # how penalty="auto" searches
-FINAL_STEPS, FINAL_TOL, FINAL_ROUNDS = 200, 1e-8, 5
 
 
 class GenFLTS(Search, FuzzyModel):
@@ -124,7 +119,7 @@ class GenFLTS(Search, FuzzyModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the total cost of the rows, where a trimmed row costs `penalty_`."""
         with self._open(X, sample_weight) as rows:
-            costs_of, price = _costs(self._centres(), self._m), Penalty(self.penalty_)
+            costs_of, price = fuzzy_costs(self._centres(), self._m), Penalty(self.penalty_)
 
             def loss(tile: Chunk) -> float:
                 return float(
@@ -136,23 +131,23 @@ class GenFLTS(Search, FuzzyModel):
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         require_rows(rows, "n_clusters", self.n_clusters)
         quota = None if self.trim is None else self._quota(rows, self.trim)
-        m = self._m = float(self.m)
+        self._m = float(self.m)
         sample = self._sample(rows, rng)
-        trimming: Penalty | Quota
-        if quota is None and self.penalty == "auto" and self.local_search:
-            # A second centre on a cluster lowers all its fuzzy costs (by half at m = 2), which
-            # would pay for trimming a smaller cluster whole. Sharp memberships gain little by it.
-            # The slack outbids that gain, and a first estimate that such a centre has lowered.
-            sharp = min(m, SHARP_M)
-            generous = Penalty(SLACK * RobustPrice(sample, sharp).guess(self.n_clusters, rng))
-            best, price = RobustPrice(sample, m).tightened(
-                self._search(sample, sharp, generous, rng)
-            )
-            trimming = Penalty(price)
-        else:
-            trimming = quota or Penalty(self._price(sample, rng))
-            best = self._search(sample, m, trimming, rng)
-        self._finish(rows, best, trimming)
+        patience = self.patience
+        if isinstance(patience, str):
+            patience = 10 if self.local_search else None
+        search = TrimmedSearch(
+            self.n_clusters,
+            self._m,
+            Breeding(self.population_size, self.crossover_rate, self.mutation_rate),
+            Budget(self.n_generations, patience, min_share=MIN_GAIN),
+            self.local_search,
+            self.verbose,
+        )
+        fittest = search.run(sample, quota or self.penalty, rng)
+        self.history_ = fittest.history
+        centres = settle(rows, fittest, self._m) if self.local_search else fittest.centres
+        self._finish(rows, centres, fittest.trimming)
 
     def _quota(self, rows: Rows, trim: float) -> Quota:
         n_rows = rows.summary.n_observations
@@ -163,13 +158,6 @@ class GenFLTS(Search, FuzzyModel):
                 f"n_clusters={self.n_clusters}. Lower trim or n_clusters."
             )
         return Quota.of(rows, count)
-
-    def _price(self, sample: ResidentRows, rng: np.random.Generator) -> float:
-        if self.penalty == "auto":
-            return RobustPrice(sample, self._m).guess(self.n_clusters, rng)
-        if self.penalty == "mean":
-            return mean_price(sample, self.n_clusters, self._m, rng)
-        return min(float(self.penalty), float(np.finfo(sample.dtype).max) / sample.summary.weight)
 
     def _sample(self, rows: Rows, rng: np.random.Generator) -> ResidentRows:
         sample = self._search_rows(rows, rng, at_least=64 * self.n_clusters)
@@ -185,42 +173,11 @@ class GenFLTS(Search, FuzzyModel):
         )
         return sample
 
-    def _search(
-        self, sample: ResidentRows, m: float, trimming: Trimming, rng: np.random.Generator
-    ) -> Centres:
-        """Return the centres of the fittest mask."""
-        sizes = np.full(self.population_size, self.n_clusters)
-        costs = sample.chunk.fuzzy_rows(random_rows(sample, sizes, rng), m).costs
-        cap = float(trimming.split(sample.xp, costs, sample.chunk.weights).cutoffs.min())
-        starts = kmeans_plus_plus(sample, sizes, rng, min(cap, float(np.finfo(sample.dtype).max)))
-        breeding = Breeding(self.population_size, self.crossover_rate, self.mutation_rate)
-        kind = FeasibleEncoding if self.local_search else MaskEncoding
-        encoding: Encoding[Any] = kind(sample, starts, m, trimming, breeding)
-        patience = self.patience
-        if isinstance(patience, str):
-            patience = 10 if self.local_search else None
-        budget = Budget(self.n_generations, patience, min_share=MIN_GAIN)
-        evolution = evolve(encoding, budget, rng, self.verbose)
-        # The search adds a for each trimmed row, where the paper takes it off for each kept one.
-        constant = trimming.price * float(sample.chunk.weights.sum(dtype=np.float64))
-        self.history_ = evolution.history - constant
-        return Centres(evolution.population.genomes.points[:1], np.ones((1, self.n_clusters), bool))
-
     def _finish(self, rows: Rows, best: Centres, trimming: Penalty | Quota) -> None:
-        """Settle the centres on all rows, and set the cutoff from the centres as stored."""
-        m = self._m
-
-        def cutoffs_of(centres: Centres) -> np.ndarray:
-            if isinstance(trimming, Penalty):
-                return np.array([trimming.price])
-            return np.array([trimming.cutoff(rows, _costs(centres, m))])
-
-        if self.local_search:
-            schedule = Schedule(FINAL_STEPS, FINAL_TOL)
-            best = concentrate(rows, best, m, cutoffs_of, schedule, FINAL_ROUNDS)
+        """Store the centres, and set the cutoff from the centres as stored."""
         self._keep(rows, best)
-        cutoffs = cutoffs_of(self._centres())
-        sums = rows.fuzzy(replace(self._centres(), cutoffs=cutoffs), m)
+        cutoffs = cutoffs_of(rows, self._centres(), self._m, trimming)
+        sums = rows.fuzzy(replace(self._centres(), cutoffs=cutoffs), self._m)
         self.penalty_, self.objective_ = float(cutoffs[0]), float(sums.objective[0])
         self._warn_if_centres_coincide(sums)
         summary = rows.summary
@@ -247,7 +204,3 @@ class GenFLTS(Search, FuzzyModel):
             return tile.backend.xp.where(kept, scores.labels[0], -1)
 
         return labels
-
-
-def _costs(centres: Centres, m: float) -> PerRow:
-    return lambda tile: tile.fuzzy_rows(centres, m).costs[0]

@@ -4,7 +4,8 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.base import (
+from gpucluster.data.resolution import resolution
+from gpucluster.estimators.bases.estimator import (
     Clusterer,
     Search,
     require_rows,
@@ -13,8 +14,8 @@ from gpucluster.estimators.base import (
     warn_if_empty,
     warn_unconverged,
 )
-from gpucluster.estimators.mixture_model import MixtureModel
-from gpucluster.estimators.parameters import above, at_least, integer, one_of
+from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.estimators.bases.parameters import above, at_least, integer, one_of
 from gpucluster.search.evolution import Budget, evolve
 from gpucluster.search.mixtures import Candidates, MixtureEncoding, MixtureSpace
 from gpucluster.solvers.clock import Clock
@@ -22,7 +23,6 @@ from gpucluster.solvers.covariance import COVARIANCE_TYPES, RELATIVE_FLOOR, Cova
 from gpucluster.solvers.criteria import CRITERIA
 from gpucluster.solvers.em import LEAST_WEIGHT, em, require_memory
 from gpucluster.solvers.iteration import Schedule
-from gpucluster.solvers.resolution import resolution
 
 SEARCH_SHRINKAGE = 0.1  # rows
 SEARCH_ROWS_PER_COMPONENT = 200

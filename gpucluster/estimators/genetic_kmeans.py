@@ -4,9 +4,9 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.estimators.base import Search, require_rows, warn_unconverged
-from gpucluster.estimators.centre_model import CentreModel
-from gpucluster.estimators.parameters import above, at_least, integer
+from gpucluster.estimators.bases.centre_model import CentreModel
+from gpucluster.estimators.bases.estimator import Search, require_rows, warn_unconverged
+from gpucluster.estimators.bases.parameters import above, at_least, integer
 from gpucluster.search.centroids import CentroidEncoding, Centroids
 from gpucluster.search.evolution import Budget, Scored, evolve
 from gpucluster.solvers.clock import Clock

@@ -3,9 +3,9 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.base import require_rows
-from gpucluster.estimators.centre_string_model import CentreStringModel
-from gpucluster.estimators.parameters import integer, share
+from gpucluster.estimators.bases.centre_string_model import CentreStringModel
+from gpucluster.estimators.bases.estimator import require_rows
+from gpucluster.estimators.bases.parameters import integer, share
 from gpucluster.search.centre_strings import FixedStrings
 
 

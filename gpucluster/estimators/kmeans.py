@@ -4,12 +4,12 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.estimators.base import require_rows, warn_unconverged
-from gpucluster.estimators.centre_model import CentreModel
-from gpucluster.estimators.incremental import Incremental
-from gpucluster.estimators.parameters import at_least, finite_array, integer, one_of
+from gpucluster.estimators.bases.centre_model import CentreModel
+from gpucluster.estimators.bases.estimator import require_rows, warn_unconverged
+from gpucluster.estimators.bases.incremental import Incremental
+from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of
 from gpucluster.solvers.lloyd import lloyd
-from gpucluster.solvers.seeding import kmeans_plus_plus, random_rows
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows
 from gpucluster.solvers.stepwise import running_means
 
 SEEDERS = {"k-means++": kmeans_plus_plus, "random": random_rows}

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import ResidentRows, Rows, as_table, is_lazy
-from gpucluster.estimators.base import require_rows
-from gpucluster.estimators.centre_model import CentreModel
-from gpucluster.estimators.parameters import integer, share
+from gpucluster.estimators.bases.centre_model import CentreModel
+from gpucluster.estimators.bases.estimator import require_rows
+from gpucluster.estimators.bases.parameters import integer, share
 from gpucluster.search.evolution import Budget, evolve
 from gpucluster.search.label_strings import LabelStrings
 from gpucluster.search.strings import Breeding

@@ -5,13 +5,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from gpucluster.data import Rows
-from gpucluster.estimators.base import Clusterer, Search, warn_if_at_cap
-from gpucluster.estimators.mixture_model import MixtureModel
-from gpucluster.estimators.parameters import at_least, integer, one_of
+from gpucluster.estimators.bases.estimator import Clusterer, Search, warn_if_at_cap
+from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.estimators.bases.parameters import at_least, integer, one_of
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.em import as_gaussians, em, require_memory, score
 from gpucluster.solvers.iteration import Schedule
-from gpucluster.solvers.mixture_starts import UnitFreeRows, kmeans
+from gpucluster.solvers.starts.mixtures import UnitFreeRows, kmeans
 
 
 class LikelihoodCV(Clusterer, Search, MixtureModel):

@@ -1,23 +1,18 @@
-import operator
-from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from sklearn.utils._param_validation import validate_params
 
-from gpucluster.backend.device_input import is_device_array, to_cupy
-from gpucluster.backend.records import Array, AssignSums, Centres
+from gpucluster.backend.device_input import to_host
 from gpucluster.backend.tensor import spans
-from gpucluster.data import Chunk, Rows, importance_sample
-from gpucluster.data.intake import as_weights
+from gpucluster.data import Rows, importance_sample
 from gpucluster.data.rows import PerRow
-from gpucluster.estimators.base import Clusterer, require_rows, warn
-from gpucluster.estimators.parameters import integer
-from gpucluster.solvers.consensus import Consensus, Ensemble, Lookup, accumulate
-from gpucluster.solvers.labelled import labelled_sums
-from gpucluster.solvers.lloyd import lloyd, mean_shifts
-from gpucluster.solvers.seeding import kmeans_plus_plus, seeding_sample
+from gpucluster.data.weights import as_weights
+from gpucluster.estimators.bases.estimator import Clusterer, require_rows, warn
+from gpucluster.estimators.bases.parameters import integer
+from gpucluster.grouping.consensus import Consensus, Ensemble, Lookup, accumulate
+from gpucluster.grouping.partitions import Partitions, as_codes
+from gpucluster.solvers.labelled import labelled_means
 
 MOST_ROWS = 1 << 18
 MOST_VALUES = 1 << 25
@@ -100,20 +95,16 @@ class ProbabilityAccumulation(Clusterer):
             "Lower n_partitions.",
         )
         sample = importance_sample(rows, min(MOST_ROWS, MOST_VALUES // rows.n_features), rng, most)
-        self._fit_partitions(sample, rng.integers(least, most + 1, self.n_partitions), rng)
-
-        weights = rows.backend.download(sample.chunk.weights) / np.float64(rows.summary.row_weight)
-        coder = self._coder()
-        codes = sample.collect(lambda tile: coder(tile).T, self.n_partitions, host=True)
-        ensemble = Ensemble(np.ascontiguousarray(codes.T), weights, rows.n_features)
-        # Only clusters that have rows stay, so that every new row has a vote.
-        self._used: np.ndarray = np.zeros(self._points.shape[:2], bool)
-        self._used.flat[np.flatnonzero(ensemble.sizes)] = True
+        sizes = rng.integers(least, most + 1, self.n_partitions)
+        with self._schedule(100, 1e-4) as schedule:
+            partitions, ensemble = Partitions.fit(sample, sizes, schedule, rng)
+        self._points, self._used, self._scales = partitions
         consensus = _consensus(ensemble, self.n_clusters, self.max_nodes, rng)
 
         self._lookup, self.n_clusters_ = dict(vars(consensus.lookup)), consensus.n_groups
         self.linkage_, self.n_linked_rows_ = consensus.linkage, len(consensus.linkage) + 1
-        self.cluster_centers_ = self._group_means(rows).astype(rows.dtype)
+        means = labelled_means(rows, self._labeller(), self.n_clusters_)
+        self.cluster_centers_ = means.astype(rows.dtype)
 
     def _k_range(self, rows: Rows) -> tuple[int, int]:
         if self.k_range is None:
@@ -129,44 +120,9 @@ class ProbabilityAccumulation(Clusterer):
         require_rows(rows, "k_range[1]", self.k_range[1])
         return self.k_range
 
-    def _fit_partitions(self, rows: Rows, sizes: np.ndarray, rng: np.random.Generator) -> None:
-        # The units stand in for the deviation of a constant column.
-        self._scales = np.maximum(np.sqrt(rows.summary.variance), rows.units)
-        standardised = seeding_sample(rows, int(sizes.max()), rng).rescaled(self._scales)
-        with self._schedule(100, 1e-4) as schedule:
-            run = lloyd(standardised, kmeans_plus_plus(standardised, sizes, rng), schedule)
-        partitions = run.state.map(rows.backend.download)
-        self._points: np.ndarray = partitions.points
-        self._used = partitions.active
-
-    def _coder(self) -> Callable[[Chunk], Array]:
-        """Return the function that finds rows' ``(n_partitions, n)`` clusters."""
-        partitions, scales = Centres(self._points, self._used), self._scales
-        firsts = np.arange(0, self._used.size, self._used.shape[1], dtype=np.int32)[:, None]
-        return lambda tile: (
-            tile.rescaled(scales).assign_rows(partitions).labels + tile.backend.upload(firsts)
-        )
-
     def _labeller(self) -> PerRow:
-        coder, lookup, n_groups = self._coder(), Lookup(**self._lookup), self.n_clusters_
-        values_per_row = len(self._points) + n_groups + len(self._scales)
-
-        def label(chunk: Chunk) -> Array:
-            xp, local = chunk.backend.xp, lookup.map(chunk.backend.upload)
-            tiles = chunk.tiles(values_per_row)
-            return xp.concatenate([local.label(xp, coder(tile), n_groups) for tile in tiles])
-
-        return label
-
-    def _group_means(self, rows: Rows) -> np.ndarray:
-        label, n_groups, origin = self._labeller(), self.n_clusters_, rows.summary.mean
-
-        def sums(chunk: Chunk) -> AssignSums:
-            tiles = chunk.tiles(1)
-            parts = (labelled_sums(tile, label(tile)[None], n_groups, origin) for tile in tiles)
-            return reduce(operator.add, parts)
-
-        return origin + rows.backend.download(mean_shifts(rows.xp, rows.reduce(sums).moments)[0])
+        partitions = Partitions(self._points, self._used, self._scales)
+        return partitions.voter(Lookup(**self._lookup), self.n_clusters_)
 
 
 @validate_params(
@@ -215,7 +171,7 @@ def aggregate(
     >>> aggregate([[0, 0, 1, 1, 2, 2, 2], [0, 1, 0, 1, 1, 2, 2]], n_features=1).tolist()
     [0, 0, 0, 0, 1, 2, 2]
     """
-    codes = _as_codes(partitions)
+    codes = as_codes(partitions)
     n_samples = codes.shape[1]
     if n_samples < (n_clusters or 1):
         raise ValueError(
@@ -223,7 +179,7 @@ def aggregate(
             f"n_clusters={n_clusters}. Lower n_clusters, or pass one partition in each row."
         )
     given = 1 if sample_weight is None else sample_weight
-    weights = _on_host(as_weights(given, n_samples, np.dtype(float))).astype(float)
+    weights = to_host(as_weights(given, n_samples, np.dtype(float))).astype(float)
     weights /= min(1, weights[weights > 0].mean())  # as frequencies, they average at least 1
     ensemble = Ensemble(codes, weights, n_features)
     consensus = _consensus(ensemble, n_clusters, max_nodes, np.random.default_rng(random_state))
@@ -246,36 +202,3 @@ def _consensus(
         remedy = "Raise max_nodes" if consensus.n_groups == max_nodes else "Ask for fewer clusters"
         warn(f"Only {consensus.n_groups} of the {n_clusters} clusters can be told apart. {remedy}.")
     return consensus
-
-
-def _on_host(values: Any) -> np.ndarray:
-    return to_cupy(values).get() if is_device_array(values) else np.asarray(values)
-
-
-def _as_codes(partitions: Any) -> np.ndarray:
-    """Number the clusters of all partitions in one sequence."""
-    if hasattr(partitions, "columns"):
-        partitions = partitions.to_numpy()
-    given = partitions if np.iterable(partitions) else []
-    each = [_on_host(labels) for labels in given]
-    shapes = {labels.shape for labels in each}
-    if len(shapes) != 1 or each[0].ndim != 1 or not each[0].size:
-        raise ValueError(
-            "partitions must have shape (n_partitions, n_samples), with a label for every sample "
-            f"in every partition, but its rows have shapes {sorted(shapes)}."
-        )
-    codes, n_clusters = np.empty((len(each), len(each[0])), np.int64), 0
-    for number, labels in enumerate(each):
-        try:
-            names, codes[number] = np.unique(labels, return_inverse=True)
-            complete = (names == names).all() and names[0] is not None
-        except TypeError:
-            complete = False
-        if not complete:
-            raise ValueError(
-                f"Partition {number} has missing labels, or labels of mixed types. Give every "
-                "sample a number, or every sample a string."
-            )
-        codes[number] += n_clusters
-        n_clusters += len(names)
-    return codes

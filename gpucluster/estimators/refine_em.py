@@ -3,8 +3,8 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.subsample_model import SubsampleModel
-from gpucluster.solvers.refine import Refine
+from gpucluster.estimators.bases.subsample_model import SubsampleModel
+from gpucluster.solvers.starts.refine import Refine
 
 
 class RefineEM(SubsampleModel):

@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import gpucluster
-from gpucluster.estimators.base import Estimator
+from gpucluster.estimators.bases.estimator import Estimator
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
 from gpucluster.persistence.state import ARRAY_KINDS, UnknownName, decode, encode

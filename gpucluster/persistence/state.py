@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
 import gpucluster
-from gpucluster.backend.device_input import is_device_array, to_cupy
+from gpucluster.backend.device_input import is_device_array, to_host
 
 SCALERS = {scaler.__name__: scaler for scaler in (MinMaxScaler, RobustScaler, StandardScaler)}
 BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
@@ -72,7 +72,7 @@ def encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
                 }
             }
         case _ if is_device_array(value):
-            return inner(to_cupy(value).get())
+            return inner(to_host(value))
         case _ if hasattr(value, "__array__") and not isinstance(value, np.ndarray):
             return inner(np.asarray(value))  # a frame given as a parameter
     raise TypeError(

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 
-from gpucluster.backend.device_input import is_device_array, to_cupy
+from gpucluster.backend.device_input import is_device_array, to_cupy, to_host
 from gpucluster.data import TableView
 from gpucluster.data.summary import probe_positions
 from gpucluster.persistence.scaling import final_step, unscale
@@ -104,7 +104,7 @@ def _sample(X: Any, size: int) -> tuple[np.ndarray, int]:
     else:
         rows = getattr(X, "iloc", X)[positions]
     rows = rows.compute() if hasattr(rows, "compute") else rows
-    return np.asarray(rows.get() if is_device_array(rows) else rows, np.float64), len(X)
+    return to_host(rows).astype(np.float64), len(X)
 
 
 def _predict(model: Any, rows: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from gpucluster.data import Chunk, Rows
 from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.strings import Breeding, mating_pairs, one_point_crossover, with_elite
 from gpucluster.solvers.lloyd import mean_shifts
-from gpucluster.solvers.seeding import random_rows
+from gpucluster.solvers.starts.seeding import random_rows
 
 N_FINALISTS = 4
 CLONE_DISTANCE = 1e-5  # in the columns' units

@@ -17,7 +17,7 @@ from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.selection import tournament
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
-from gpucluster.solvers.seeding import kmeans_plus_plus
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus
 
 MUTATION_RATE = 0.35
 

@@ -13,7 +13,7 @@ from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA, Evidence
 from gpucluster.solvers.em import Mixtures, Progress, em, em_step
 from gpucluster.solvers.iteration import Schedule
-from gpucluster.solvers.mixture_starts import UnitFreeRows
+from gpucluster.solvers.starts.mixtures import UnitFreeRows
 
 VACANT = np.iinfo(np.int64).max  # sorts after every row
 N_EM_STEPS = 5

@@ -18,8 +18,8 @@ from gpucluster.solvers.criteria import CRITERIA, Evidence
 from gpucluster.solvers.em import Mixtures, as_gaussians, em
 from gpucluster.solvers.iteration import Schedule, concatenate
 from gpucluster.solvers.lloyd import lloyd
-from gpucluster.solvers.mixture_starts import UnitFreeRows
-from gpucluster.solvers.seeding import kmeans_plus_plus, seeding_sample
+from gpucluster.solvers.starts.mixtures import UnitFreeRows
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus, seeding_sample
 
 N_LLOYD_STEPS = 8
 N_EM_STEPS = 10

@@ -12,7 +12,7 @@ from gpucluster.search.selection import tournament
 from gpucluster.search.strings import Breeding, with_elite
 from gpucluster.solvers.fuzzy import fuzzy_cmeans
 from gpucluster.solvers.iteration import Schedule
-from gpucluster.solvers.trimming import Quota, Split, Trimming
+from gpucluster.solvers.robust.trimming import Quota, Split, Trimming
 
 N_ROUNDS, N_STEPS = 3, 3  # a child is warm-started, and its own children go on from where it stops
 RESTART_RATE = 0.5

@@ -4,8 +4,12 @@ import operator
 from dataclasses import replace
 from functools import reduce
 
+import numpy as np
+
 from gpucluster.backend.records import Array, AssignSums, Centres
-from gpucluster.data import Chunk
+from gpucluster.data import Chunk, Rows
+from gpucluster.data.rows import PerRow
+from gpucluster.solvers.lloyd import mean_shifts
 
 
 def labelled_sums(chunk: Chunk, labels: Array, n_clusters: int, origin: Array) -> AssignSums:
@@ -22,3 +26,15 @@ def labelled_sums(chunk: Chunk, labels: Array, n_clusters: int, origin: Array) -
 
     sums = reduce(operator.add, map(of_tile, replace(chunk, start=0).tiles(len(points))))
     return sums.map(lambda array: array.reshape(n_models, n_clusters, *array.shape[2:]))
+
+
+def labelled_means(rows: Rows, label: PerRow, n_clusters: int) -> np.ndarray:
+    """Return the ``(K, d)`` means of the rows that `label` puts in each cluster."""
+    origin = rows.summary.mean
+
+    def sums(chunk: Chunk) -> AssignSums:
+        tiles = chunk.tiles(1)
+        parts = (labelled_sums(tile, label(tile)[None], n_clusters, origin) for tile in tiles)
+        return reduce(operator.add, parts)
+
+    return origin + rows.backend.download(mean_shifts(rows.xp, rows.reduce(sums).moments)[0])

@@ -4,8 +4,8 @@ import pytest
 
 from gpucluster.backend.parity import PASSES, Shape
 from gpucluster.cli import doctor, main
-from tests.cuda.devices import REAL, SIMULATED, cupy_on, simulation
-from tests.cuda.emulator import Emulator
+from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on, simulation
+from tests.backend.cuda.emulator import Emulator
 
 
 @pytest.fixture(autouse=True)

@@ -12,8 +12,8 @@ from matplotlib.image import imread
 from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
-from gpucluster.cli import features, methods
-from gpucluster.cli.tables import binary
+from gpucluster.cli import methods
+from gpucluster.tables import binary, features
 from tests.catalogue import NAMES, QUICK, blobs
 
 KMEANS = ["--method", "kmeans", "-k", "3"]

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gpucluster.backend import select_backend
 from gpucluster.backend.cuda import CudaBackend
 from gpucluster.data import ResidentRows, importance_sample, open_rows
-from gpucluster.data import partitioned as dask_rows
+from gpucluster.data.dask import partitioned as dask_rows
+from tests.backend.cuda.devices import simulation
 from tests.catalogue import blobs, make
-from tests.cuda.devices import simulation
 
 X = blobs(3000, 2, 3)[0]
 WEIGHTS = np.random.default_rng(1).random(len(X))

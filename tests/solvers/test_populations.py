@@ -14,7 +14,7 @@ from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.em import em, em_step, from_partition
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
-from gpucluster.solvers.seeding import kmeans_plus_plus, random_rows
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows
 
 X = np.random.default_rng(0).normal(size=(300, 2)) + 3 * (np.arange(300) % 3)[:, None]
 SIZES = np.array([5, 1, 3, 2])

@@ -1,0 +1,287 @@
+"""Rows in the blocks of a Dask array. Passes run where the blocks are, and only sums return."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import Any
+from uuid import uuid4
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.array.utils import meta_from_array
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+
+from gpucluster.backend import Backend, select_backend
+from gpucluster.backend.device_input import is_device_array, to_host
+from gpucluster.backend.records import Array, Block
+from gpucluster.data.chunk import Chunk
+from gpucluster.data.dask.blocks import as_weight_blocks, with_sizes
+from gpucluster.data.rows import PerRow, Rows, T
+from gpucluster.data.summary import OFFSET_ROWS, central_values, probe_positions
+from gpucluster.data.validation import check_extent, check_table
+from gpucluster.data.view import working_dtype
+
+FAN_IN = 16
+"""Sums are added in a tree of this width, whose shape depends on the number of blocks alone."""
+LOCAL_COPY_BYTES = 256 << 20
+"""With no cluster, a larger working copy is not kept: each pass computes the blocks again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Loader:
+    """How a worker turns a block into a chunk, on the backend that the name means there."""
+
+    backend_name: str
+    offset: np.ndarray
+    gpu_required: bool
+
+    def __call__(self, start: int, X: Array, weights: Array | None = None) -> Chunk:
+        backend = select_backend(self.backend_name, X, gpu_required=self.gpu_required)
+        if weights is not None:
+            weights = weights[:, 0]
+        with backend.activate():
+            return Chunk.load(backend, X, weights, self.offset, start)
+
+
+class PartitionedRows(Rows):
+    """The blocks of X, with a column of `weights` in the same blocks.
+
+    `backend` is the client's: it holds the models, and searches on a sample.
+    """
+
+    def __init__(
+        self, X: da.Array, weights: da.Array | None, backend: Backend, loader: Loader
+    ) -> None:
+        super().__init__(backend, loader.offset)
+        self._X, self._weights, self._loader = X, weights, loader
+
+    @property
+    def n_rows(self) -> int:
+        return int(self._edges[-1])
+
+    def reduce(self, function: Callable[[Chunk], T]) -> T:
+        run, add = _task("pass", _run, function), _task("add", _add)
+        sums = [run(chunk) for chunk in self._chunks.values()]
+        while len(sums) > 1:
+            sums = [add(*sums[at : at + FAN_IN]) for at in range(0, len(sums), FAN_IN)]
+        return self._fetch(sums[0])
+
+    def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
+        # From the user's own array, so that the result does not keep the working copy alive.
+        X, stay = self._X, is_device_array(self._X._meta) and not host
+        example = function(Chunk.load(self.backend, self.offset[None], None, self.offset))
+        nothing = np.empty((0, example.size), example.dtype)
+        starts = np.nan_to_num(np.cumsum([0, *X.chunks[0]])).astype(np.int64)
+        table = da.map_blocks(
+            partial(_per_row, self._loader, function, values_per_row, host, nothing, starts),
+            *_present(X, self._weights),
+            name=_unique("per-row"),
+            chunks=(X.chunks[0], (example.size,)),
+            meta=meta_from_array(X._meta if stay else nothing, dtype=nothing.dtype),
+        )
+        return table[:, 0] if example.ndim == 1 else table
+
+    def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
+        pieces = [
+            _task("subset", _subset, rows)(self._chunks[index])
+            for index, rows in _by_block(to_host(positions), self._edges)
+        ]
+        return self._fetch(_task("visit", _run, function)(*pieces))
+
+    def keep(self, blocks: da.Array) -> None:
+        """Load `blocks`, the values of X, once for all passes. Dask recomputes any it loses."""
+        chunks = self._loaded(blocks)
+        if _on_cluster() or blocks.size * self.dtype.itemsize <= LOCAL_COPY_BYTES:
+            kept = dask.persist(*chunks.values(), optimize_graph=False)
+            chunks = dict(zip(chunks, kept, strict=True))
+        self._chunks = chunks
+
+    def release(self) -> None:
+        """Free what `keep` took, even while a traceback still holds these rows."""
+        del self._chunks
+
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        """The position of each block's first row, and then the number of rows."""
+        X = with_sizes(self._X)
+        check_table(X.shape, X.dtype)
+        return np.cumsum([0, *X.chunks[0]])
+
+    @cached_property
+    def _chunks(self) -> dict[int, Delayed]:
+        return self._loaded(self._X)
+
+    def _loaded(self, X: da.Array) -> dict[int, Delayed]:
+        """Return the chunks of the blocks that have rows, by their index."""
+        load, edges = _task("load", self._loader), self._edges.tolist()
+        return {
+            index: load(edges[index], *blocks)
+            for index, blocks in enumerate(_blocks(X, self._weights))
+            if edges[index] < edges[index + 1]
+        }
+
+    def _fetch(self, task: Delayed) -> Any:
+        return _moved(task.compute(optimize_graph=False), self.backend.upload)
+
+
+@contextmanager
+def open_partitions(
+    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None
+) -> Iterator[PartitionedRows]:
+    """Open an array from `as_row_blocks`. Nothing is computed for an unweighted prediction."""
+    rows = _open(X, sample_weight, backend_name, offset)
+    if offset is not None:
+        yield rows
+        return
+    try:
+        with rows.backend.activate():
+            check_extent(rows.census.reach, rows.dtype)
+            yield rows
+    finally:
+        rows.release()
+
+
+def _open(
+    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None
+) -> PartitionedRows:
+    fitting, weights, workers_on_device = offset is None, None, False
+    dtype = working_dtype(X.dtype) if offset is None else offset.dtype
+    # Held until the chunks are made, so that counting, probing and loading read the source once.
+    blocks = X.persist() if fitting and _on_cluster() else X
+    if fitting or sample_weight is not None:
+        blocks = with_sizes(blocks)
+        X = da.Array(X.dask, X.name, blocks.chunks, meta=X._meta)
+        check_table(X.shape, X.dtype)
+    if sample_weight is not None:
+        weights = as_weight_blocks(sample_weight, X, dtype)
+    if offset is None:
+        offset, workers_on_device = _choose_offset(blocks, weights, backend_name)
+    backend = select_backend(backend_name, gpu_required=False)
+    if backend.on_device and not workers_on_device:
+        backend = select_backend("numba")  # models must be arrays that the workers can read
+    rows = PartitionedRows(X, weights, backend, Loader(backend_name, offset.astype(dtype), fitting))
+    if fitting:
+        rows.keep(blocks)
+    return rows
+
+
+def _on_cluster() -> bool:
+    """Tell whether Dask's current scheduler belongs to a distributed client."""
+    return hasattr(getattr(get_scheduler(), "__self__", None), "persist")
+
+
+def _choose_offset(
+    X: da.Array, weights: da.Array | None, backend_name: str
+) -> tuple[np.ndarray, bool]:
+    """Return the values to centre on, and whether the worker that found them uses a GPU."""
+    blocks, edges = _blocks(X, weights), np.cumsum([0, *X.chunks[0]])
+    pieces = [
+        _task("probe", _raw_subset, rows)(*blocks[index])
+        for index, rows in _by_block(probe_positions(len(X), OFFSET_ROWS), edges)
+    ]
+    return _task("centre", _centre, backend_name)(*pieces).compute(optimize_graph=False)
+
+
+def _present(X: da.Array, weights: da.Array | None) -> list[da.Array]:
+    return [X] if weights is None else [X, weights]
+
+
+def _blocks(X: da.Array, weights: da.Array | None) -> list[tuple[Delayed, ...]]:
+    """Return each block of X, with that of the weights if there are any."""
+    return list(zip(*(array.to_delayed()[:, 0] for array in _present(X, weights)), strict=True))
+
+
+def _by_block(positions: np.ndarray, edges: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each block that holds some of the ascending positions, and where it holds them."""
+    for index, rows in enumerate(np.split(positions, np.searchsorted(positions, edges[1:-1]))):
+        if len(rows):
+            yield index, rows - edges[index]
+
+
+def _task(name: str, function: Callable[..., Any], *given: Any) -> Callable[..., Delayed]:
+    """Return what makes tasks of ``function(*given, *blocks)``.
+
+    What is `given` rides inside each task. Its only inputs are then the blocks, so Dask runs it
+    on the worker that holds them.
+    """
+    bound = dask.delayed(partial(function, *given), name=_unique(name), traverse=False)
+    return lambda *blocks: bound(*blocks, dask_key_name=_unique(name))
+
+
+def _unique(prefix: str) -> str:
+    """Return a name for tasks, which spares Dask from hashing what they hold."""
+    return f"{prefix}-{uuid4().hex}"
+
+
+def _moved(value: Any, move: Callable[[Array], Array]) -> Any:
+    """Apply `move` to each array in a nest of records, lists and tuples."""
+    if is_dataclass(value) and not isinstance(value, type):
+        moved = {field.name: _moved(getattr(value, field.name), move) for field in fields(value)}
+        return replace(value, **moved)
+    if isinstance(value, list | tuple):
+        items = [_moved(item, move) for item in value]
+        return value._make(items) if hasattr(value, "_make") else type(value)(items)
+    return move(value) if hasattr(value, "ndim") else value
+
+
+# The rest runs on the workers. Results leave them as NumPy arrays: the client may have no GPU.
+
+
+def _run(function: Callable[[Chunk], Any], chunk: Chunk, *more: Chunk) -> Any:
+    backend = chunk.backend
+    with backend.activate():
+        if more:
+            chunk = replace(chunk, block=_joined(backend, [one.block for one in (chunk, *more)]))
+        return _moved(function(chunk), backend.download)
+
+
+def _add(*sums: Any) -> Any:
+    return reduce(operator.add, sums)
+
+
+def _subset(rows: np.ndarray, chunk: Chunk) -> Chunk:
+    with chunk.backend.activate():
+        return chunk.subset(rows)
+
+
+def _raw_subset(rows: np.ndarray, X: Array, weights: Array | None = None) -> Block:
+    return Block(X[rows], None if weights is None else weights[rows, 0])
+
+
+def _centre(backend_name: str, *pieces: Block) -> tuple[np.ndarray, bool]:
+    backend = select_backend(backend_name, pieces[0].X)
+    with backend.activate():
+        values = central_values(backend.xp, _joined(backend, pieces))
+        return backend.download(values), backend.on_device
+
+
+def _joined(backend: Backend, blocks: Sequence[Block]) -> Block:
+    def join(*arrays: Array) -> Array:
+        return backend.xp.concatenate([backend.upload(array) for array in arrays])
+
+    return blocks[0].map(join, *blocks[1:])
+
+
+def _per_row(
+    loader: Loader,
+    function: PerRow,
+    values_per_row: int,
+    host: bool,
+    nothing: np.ndarray,
+    starts: np.ndarray,
+    X: Array,
+    weights: Array | None = None,
+    block_id: Any = None,
+) -> Array:
+    stay = is_device_array(X) and not host
+    if not len(X):
+        return select_backend(loader.backend_name, X).upload(nothing) if stay else nothing
+    chunk = replace(loader, gpu_required=False)(int(starts[block_id[0]]), X, weights)
+    with chunk.backend.activate():
+        joined = chunk.backend.xp.concatenate(list(map(function, chunk.tiles(values_per_row))))
+        joined = joined.reshape(len(X), -1)
+        return joined if stay else chunk.backend.download(joined)

@@ -1,0 +1,54 @@
+"""Estimators whose result is a set of centres."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
+
+from gpucluster.backend.records import Array, AssignSums, Centres
+from gpucluster.data import Rows
+from gpucluster.data.rows import PerRow
+from gpucluster.estimators.bases.estimator import Clusterer, warn_if_empty
+
+
+class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
+    """A row belongs to its nearest centre."""
+
+    def transform(self, X: Any) -> Array:
+        """Return each row's distance to each centre, with shape (n_samples, n_clusters)."""
+        with self._open(X) as rows:
+            points = self._centres().points[0]
+            return rows.collect(lambda tile: tile.squared_distances(points).T ** 0.5, len(points))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return minus the sum of squared distances from the rows to their nearest centres."""
+        with self._open(X, sample_weight) as rows:
+            return -float(rows.assign(self._centres()).squares.sum())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_clusters_
+
+    def _keep(self, rows: Rows, centres: Centres) -> AssignSums:
+        """Store the first model as the result, and return its sums over `rows`, on the host."""
+        model = Centres(centres.points[:1], centres.active[:1]).map(rows.backend.download)
+        self.cluster_centers_ = model.points[model.active].astype(rows.dtype)
+        self.n_clusters_ = len(self.cluster_centers_)
+        sums = rows.assign(self._centres()).map(rows.backend.download)
+        warn_if_empty(sums.moments.counts[0])
+        return sums
+
+    def _centres(self) -> Centres:
+        """Return the result as a population of one, on the host."""
+        points = self.cluster_centers_.astype(np.float64)[None]
+        return Centres(points, np.ones(points.shape[:2], bool))
+
+    def _labeller(self) -> PerRow:
+        centres = self._centres()
+        return lambda tile: tile.assign_rows(centres).labels[0]

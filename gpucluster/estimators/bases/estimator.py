@@ -1,0 +1,187 @@
+"""What every estimator promises. A subclass supplies `_fit` and `_labeller`."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from tqdm.auto import tqdm
+
+from gpucluster.backend import BACKEND_NAMES
+from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend.records import Array
+from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
+from gpucluster.data.rows import PerRow
+from gpucluster.estimators.bases.parameters import integer, one_of
+from gpucluster.solvers.iteration import Schedule
+
+SEARCH_ROWS_ON_CPU = 20_000
+SEARCH_ROWS_ON_GPU = 200_000
+
+
+class Estimator(BaseEstimator, ABC):
+    """Fitted state is NumPy arrays, plain values and estimators, so it saves and loads anywhere."""
+
+    _parameter_constraints: dict[str, list[Any]] = {
+        "backend": [one_of(*BACKEND_NAMES)],
+        "random_state": ["random_state", np.random.Generator],
+        "verbose": ["verbose"],
+    }
+    backend: str
+    random_state: Any
+    verbose: bool
+
+    @abstractmethod
+    def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
+        """Set `n_clusters_`, `cluster_centers_` and the method's own results."""
+
+    @abstractmethod
+    def _labeller(self) -> PerRow:
+        """Return the function that labels rows. It may travel, so it must not hold `self`."""
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the clusters of X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            An array, memory map or frame, on the host, a CUDA device or Dask. Never changed.
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many observations each row stands for.
+
+        Returns
+        -------
+        self
+        """
+        with self._refitting(), self._open(X, sample_weight, fitting=True) as rows:
+            self._offset, self.backend_ = rows.offset, rows.census.backend_name
+            self._fit(rows, self._generator())
+            self._label_training_rows(rows)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
+        """Fit, and return each row's cluster."""
+        labels = self.fit(X, sample_weight=sample_weight).labels_
+        return self.predict(X) if is_device_array(X._meta if is_lazy(X) else X) else labels
+
+    def predict(self, X: Any) -> Array:
+        """Return each row's cluster, as an array of shape (n_samples,)."""
+        with self._open(X) as rows:
+            return rows.collect(self._labeller())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out lazy results: they are recipes that hold X, not values."""
+        return {name: value for name, value in super().__getstate__().items() if not is_lazy(value)}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_clusters_")
+
+    def _label_training_rows(self, rows: Rows) -> None:
+        """Set `labels_`, and any other result with an entry for each row."""
+        self.labels_ = rows.collect(self._labeller(), host=True)
+
+    @contextmanager
+    def _refitting(self) -> Iterator[None]:
+        """Forget the last fit, but bring it back if this one fails."""
+        self._validate_params()
+        before = dict(vars(self))
+        for name in before:
+            if name.endswith("_") and not name.startswith("_"):
+                delattr(self, name)
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    @contextmanager
+    def _open(self, X: Any, sample_weight: Any = None, *, fitting: bool = False) -> Iterator[Rows]:
+        """Check X and open it on the backend. New rows are centred as the training rows were."""
+        if not fitting:
+            check_is_fitted(self)
+        table = as_table(X)
+        validate_data(self, header(X, table), reset=fitting, skip_check_array=True)
+        with opened(table, sample_weight, self.backend, None if fitting else self._offset) as rows:
+            yield rows
+
+    def _generator(self) -> np.random.Generator:
+        if isinstance(self.random_state, np.random.Generator | int | np.integer):
+            return np.random.default_rng(self.random_state)
+        return np.random.default_rng(check_random_state(self.random_state).randint(2**31, size=4))
+
+    @contextmanager
+    def _schedule(self, max_iter: int, tol: float | None) -> Iterator[Schedule]:
+        """Return a solver's limits, with a progress bar if asked."""
+        with tqdm(total=max_iter, unit=" steps", disable=not self.verbose) as bar:
+            yield Schedule(max_iter, tol, on_step=bar.update)
+            bar.total = bar.n
+
+
+class Clusterer(ClusterMixin, Estimator):
+    """An estimator that scikit-learn counts as a clusterer, not as a density estimator."""
+
+    fit_predict = Estimator.fit_predict
+
+
+class Search(Estimator):
+    """An estimator that searches on a bounded sample, and finishes on all rows."""
+
+    _parameter_constraints = {
+        **Estimator._parameter_constraints,
+        "search_size": [integer(100), one_of("auto"), None],
+    }
+    search_size: int | str | None
+
+    def _search_rows(self, rows: Rows, rng: np.random.Generator, at_least: int = 0) -> Rows:
+        """Return the rows to search on: `rows` itself, or a sample. Sets `n_search_rows_`.
+
+        `at_least` raises the default size, for a search with many clusters.
+        """
+        size = self.search_size
+        if isinstance(size, str):
+            size = SEARCH_ROWS_ON_GPU if rows.backend.on_device else SEARCH_ROWS_ON_CPU
+            size = max(size, at_least)
+        n_clusters = getattr(self, "n_clusters", None) or getattr(self, "n_components", None) or 1
+        sample = rows if size is None else importance_sample(rows, size, rng, n_clusters)
+        self.n_search_rows_ = sample.n_rows
+        return sample
+
+
+def require_rows(rows: Rows, name: str, n_clusters: int) -> None:
+    """Refuse more clusters than rows. `name` is the parameter that asks for them."""
+    if rows.n_rows < n_clusters:
+        raise ValueError(
+            f"X has fewer rows than clusters: n_samples={rows.n_rows}, {name}={n_clusters}. "
+            f"Lower {name}, or pass more rows."
+        )
+
+
+def warn(message: str) -> None:
+    """Raise a `ConvergenceWarning` about a fit."""
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
+def warn_unconverged(solver: str, max_iter: int) -> None:
+    warn(f"{solver} did not converge in max_iter={max_iter} steps. Raise max_iter or tol.")
+
+
+def warn_if_at_cap(n_clusters: int, cap: int) -> None:
+    if n_clusters >= cap:
+        warn(f"The answer sits at the cap of {cap} clusters. Raise max_clusters.")
+
+
+def warn_if_empty(counts: np.ndarray) -> None:
+    """Warn if any cluster, given the weight of its rows, has none."""
+    n_found = int((counts > 0).sum())
+    if n_found < len(counts):
+        warn(
+            f"Only {n_found} of the {len(counts)} clusters have rows; X may have too few distinct "
+            "rows. Ask for fewer clusters."
+        )

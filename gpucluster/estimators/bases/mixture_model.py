@@ -1,0 +1,130 @@
+"""Estimators whose result is a Gaussian mixture."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from gpucluster.backend.records import Array, Gaussians
+from gpucluster.backend.tensor import posteriors
+from gpucluster.data import Chunk, Rows
+from gpucluster.data.rows import PerRow
+from gpucluster.estimators.bases.estimator import Estimator, warn_unconverged
+from gpucluster.solvers import criteria
+from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
+from gpucluster.solvers.em import Mixtures, as_gaussians, em, from_whiteners
+
+
+class MixtureModel(Estimator):
+    """A row belongs to its likeliest component."""
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each row's probability of each component, with shape (n_samples, n_clusters)."""
+        with self._open(X) as rows:
+            mixture = self._gaussians()
+
+            def probabilities(tile: Chunk) -> Array:
+                return posteriors(tile.backend.xp, tile.log_joint(mixture)[None])[0][0].T
+
+            return rows.collect(probabilities, self.n_clusters_)
+
+    def score_samples(self, X: Any) -> Array:
+        """Return the log density at each row."""
+        with self._open(X) as rows:
+            mixture = self._gaussians()
+            return rows.collect(lambda tile: -tile.gaussian_rows(mixture).costs[0])
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the mean log density of the rows."""
+        return self._evidence(X, sample_weight).log_likelihood
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Return Akaike's information criterion on X. Lower is better."""
+        return criteria.aic(self._evidence(X, sample_weight))
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """Return the Bayesian information criterion on X. Lower is better."""
+        return criteria.bic(self._evidence(X, sample_weight))
+
+    def icl(self, X: Any, sample_weight: Any = None) -> float:
+        """Return BIC plus twice the entropy of the assignment of X. Lower is better."""
+        return criteria.icl(self._evidence(X, sample_weight))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows from the mixture, and return them with their components."""
+        check_is_fitted(self)
+        if n_samples < 1:
+            raise ValueError(f"n_samples is {n_samples}. Ask for at least one row.")
+        rng, mixture = self._generator(), self._gaussians()
+        weights = self.weights_.astype(np.float64)
+        counts = rng.multinomial(n_samples, weights / weights.sum())
+        labels = np.repeat(np.arange(self.n_clusters_), counts)
+        white = np.split(rng.standard_normal((n_samples, self.n_features_in_)), counts.cumsum())
+        spread = [
+            z @ np.linalg.inv(whitener) if mixture.scatter == "full" else z / whitener
+            for z, whitener in zip(white[:-1], mixture.whiteners[0], strict=True)
+        ]
+        return (self.means_[labels] + np.concatenate(spread)).astype(self.means_.dtype), labels
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        return tags
+
+    def _finish(
+        self, rows: Rows, starts: Mixtures, rule: CovarianceRule, max_iter: int, tol: float
+    ) -> None:
+        """Run EM from every start, and store the likeliest mixture as the result."""
+        with self._schedule(max_iter, tol) as schedule:
+            run = em(rows, starts, rule, schedule)
+        log_likelihoods = rows.backend.download(run.state.log_likelihood)
+        best = int(log_likelihoods.argmax())
+        self._keep(rows, run.state.mixtures[best : best + 1], rule.kind)
+        self.lower_bound_ = float(log_likelihoods[best])
+        self.n_iter_, self.converged_ = int(run.n_iter[best]), bool(run.converged[best])
+        if max_iter and not self.converged_:
+            warn_unconverged("EM", max_iter)
+
+    def _keep(self, rows: Rows, mixtures: Mixtures, kind: CovarianceType) -> None:
+        """Store the first mixture as the result, in scikit-learn's shapes."""
+        backend = rows.backend
+        first = Mixtures(mixtures.weights, mixtures.means, mixtures.covariances)[:1]
+        whiteners = backend.download(as_gaussians(backend, first.map(backend.upload)).whiteners)
+        first = first.map(backend.download)
+        active = first.active
+        whiteners = whiteners[active]
+        full = kind.scatter == "full"
+        precisions = whiteners @ whiteners.swapaxes(-1, -2) if full else whiteners**2
+
+        self.covariance_type_ = kind.name
+        self.weights_ = first.weights[active].astype(rows.dtype)
+        self.means_ = self.cluster_centers_ = first.means[active].astype(rows.dtype)
+        self.covariances_ = kind.compact(first.covariances[active]).astype(rows.dtype)
+        self.precisions_ = kind.compact(precisions).astype(rows.dtype)
+        self.precisions_cholesky_ = kind.compact(whiteners).astype(rows.dtype)
+        self.n_clusters_ = len(self.weights_)
+
+    def _gaussians(self) -> Gaussians:
+        """Return the result as a population of one, on the host."""
+        kind = COVARIANCE_TYPES[self.covariance_type_]
+        whiteners = kind.expand(self.precisions_cholesky_, *self.means_.shape)
+        weights, means = self.weights_.astype(np.float64), self.means_.astype(np.float64)
+        return from_whiteners(np, weights[None], means[None], whiteners[None])
+
+    def _labeller(self) -> PerRow:
+        mixture = self._gaussians()
+        return lambda tile: tile.gaussian_rows(mixture).labels[0]
+
+    def _n_parameters(self) -> int:
+        return COVARIANCE_TYPES[self.covariance_type_].n_parameters(*self.means_.shape)
+
+    def _evidence(self, X: Any, sample_weight: Any) -> criteria.Evidence:
+        with self._open(X, sample_weight) as rows:
+            sums = rows.gaussian(self._gaussians(), moments=False).map(rows.backend.download)
+            return criteria.Evidence(
+                float(sums.log_likelihood[0] / sums.weight[0]),
+                float(sums.entropy[0] / sums.weight[0]),
+                self._n_parameters(),
+                rows.n_rows if sample_weight is None else rows.summary.n_observations,
+            )

@@ -1,0 +1,1 @@
+"""From a fine cover of the rows to groups."""

@@ -1,0 +1,168 @@
+"""Choose the columns to compute with: for a new fit, or to match a saved model."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from gpucluster.tables import Table
+from gpucluster.tables.messages import Mistake, count, listing, quoted, say, suggestion
+from gpucluster.tables.notation import is_number
+from gpucluster.tables.roles import reason_to_leave_out
+from gpucluster.tables.survey import Column, Survey, survey
+
+DOUBTFUL_REASONS = ("text among", "IDs", "row numbers", "class labels", "codes", "mostly missing")
+
+
+@dataclass(frozen=True)
+class Selection:
+    used: list[str]
+    left_out: dict[str, str]  # each with its reason
+    survey: Survey
+
+
+def choose_columns(table: Table, options: Namespace) -> Selection:
+    """Return the columns asked for, or else those that hold measurements."""
+    excluded, asked = resolve(table, options.exclude), resolve(table, options.columns)
+    found = survey(table)
+    left_out = {}
+    for name, column in found.columns.items():
+        if name in excluded:
+            left_out[name] = "excluded"
+        elif asked and name not in asked:
+            left_out[name] = "not asked for"
+        elif not asked and (reason := reason_to_leave_out(table, column, found.n_rows)):
+            left_out[name] = reason
+    selection = Selection([n for n in asked or table.columns if n not in left_out], left_out, found)
+    if not selection.used:
+        raise Mistake(
+            f"{table.name} has no column of measurements to cluster. Left out: "
+            f"{'; '.join(_grouped(left_out))}. Name columns of numbers with --columns, or say how "
+            "to read the file with --delimiter, --decimal or --skip-rows."
+        )
+    for name in selection.used:
+        if not found.columns[name].n_numbers:
+            raise Mistake(f"Column {name!r} has no numbers. Take it out of --columns.")
+    _check_cells(table, selection, options.coerce, "leave the column out with --exclude")
+    say(f"Using {count(len(selection.used), 'column')}: {listing(selection.used, 40)}.")
+    if left_out:
+        doubtful = any(reason.startswith(DOUBTFUL_REASONS) for reason in left_out.values())
+        say(f"Left out{' (--columns overrules this)' if doubtful else ''}:")
+        say("\n".join(f"  {group}" for group in _grouped(left_out)))
+    return selection
+
+
+def match_columns(table: Table, model: Any, options: Namespace) -> Selection:
+    """Return the table's columns for a model's, in its order."""
+    width, wanted = model.n_features_in_, getattr(model, "feature_names_in_", None)
+    found = survey(table)
+    headed = len(table.unnamed) < len(table.columns)
+    if options.columns:
+        used = resolve(table, options.columns)
+    elif wanted is not None and (headed or set(wanted) <= set(table.columns)):
+        used = _by_name(table, list(wanted))
+    else:
+        used = [name for name, column in found.columns.items() if column.n_numbers]
+        if len(used) > width:
+            used = [
+                n for n in used if not reason_to_leave_out(table, found.columns[n], found.n_rows)
+            ]
+        say(f"Without names on both sides, columns are matched by position: {listing(used)}.")
+    if len(used) != width:
+        names = "" if wanted is None else f" ({listing(list(wanted))})"
+        raise Mistake(
+            f"The model takes {count(width, 'column')}{names}, but {table.name} gives "
+            f"{len(used)}. Name them with --columns, in the model's order."
+        )
+    left_out = {name: "not in the model" for name in table.columns if name not in used}
+    selection = Selection(used, left_out, found)
+    _check_cells(table, selection, options.coerce, "correct the file")
+    return selection
+
+
+def resolve(table: Table, typed: Sequence[str]) -> list[str]:
+    """Return the columns meant by names, positions and patterns, which commas may separate."""
+    names: list[str] = []
+    for text in typed:
+        parts = text.split(",")
+        while parts:  # a name may itself contain commas, so the longest known one is taken
+            joins = (",".join(parts[:n]) for n in range(len(parts), 1, -1))
+            part = next((join for join in joins if _named(table, join)), parts[0])
+            parts = parts[part.count(",") + 1 :]
+            names += _meant(table, part.strip()) if part.strip() else []
+    if typed and not names:
+        raise Mistake("The list of columns is empty. Name at least one.")
+    return list(dict.fromkeys(names))
+
+
+def _named(table: Table, name: str) -> str | None:
+    """Return the column with this name, or the only one that differs just in case and spacing."""
+    if name in table.columns:
+        return name
+    alike = [c for c in table.columns if c.casefold().split() == name.casefold().split()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _meant(table: Table, text: str) -> list[str]:
+    if name := _named(table, text):
+        return [name]
+    first, _, last = text.partition("-")
+    last = last or first
+    if (
+        first.isdecimal()
+        and last.isdecimal()
+        and 1 <= int(first) <= int(last) <= len(table.columns)
+    ):
+        return table.columns[int(first) - 1 : int(last)]
+    if matches := [name for name in table.columns if fnmatchcase(name, text)]:
+        return matches
+    raise Mistake(
+        f"{table.name} has no column {text!r}.{suggestion(text, table.columns)} Its columns, "
+        f"counted from 1, are {listing(table.columns, 40)}."
+    )
+
+
+def _by_name(table: Table, wanted: list[str]) -> list[str]:
+    found = [_named(table, name) for name in wanted]
+    if absent := [repr(name) for name, own in zip(wanted, found, strict=True) if not own]:
+        raise Mistake(
+            f"The model needs {listing(absent)}, which {table.name} does not have. If they go by "
+            f"other names there, pass --columns with its names for {listing(wanted)}."
+        )
+    return [name for name in found if name]
+
+
+def _check_cells(table: Table, selection: Selection, coerce: bool, last_resort: str) -> None:
+    """Refuse, or with `coerce` report, every column in use that has words among its numbers."""
+    faults = []
+    for name in selection.used:
+        table.require_clear_notation(name)
+        if fault := _describe_words(selection.survey.columns[name]):
+            faults.append(fault)
+    if faults and coerce:
+        say("\n".join(f"{fault} Taken as missing." for fault in faults))
+    elif faults:
+        raise Mistake(
+            "\n".join(faults[:10]) + "\nPass --coerce to take such cells as missing (or --na WORD "
+            f"for one word), or {last_resort}."
+        )
+
+
+def _describe_words(column: Column) -> str | None:
+    if (words := column.words) is None:
+        return None
+    others = f" {count(words.count - 1, 'more cell')} there did not read." * (words.count > 1)
+    mark = " in the column's notation (see --decimal)" if is_number(words.first) else ""
+    return (
+        f"In {words.place}, column {column.name!r}, {quoted(words.first)} is not a "
+        f"number{mark}.{others}"
+    )
+
+
+def _grouped(left_out: dict[str, str]) -> list[str]:
+    reasons = dict.fromkeys(left_out.values())
+    return [
+        f"{reason}: {listing([name for name in left_out if left_out[name] == reason], 40)}"
+        for reason in reasons
+    ]

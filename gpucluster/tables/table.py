@@ -1,0 +1,214 @@
+"""The one interface to tables. They are read in batches, so that no file has to fit in memory."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from tqdm import tqdm
+
+from gpucluster.tables.messages import Mistake, quoted
+from gpucluster.tables.notation import MISSING, NOTATIONS, Evidence, Notation
+from gpucluster.tables.source import Source
+
+BATCH_VALUES = 1 << 21
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The options that settle how a file is read. None leaves it to the file's content."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+    sheet: str | None = None
+    na: Sequence[str] = ()
+
+    @cached_property
+    def missing(self) -> frozenset[str]:
+        """The cells that stand for no value, in lower case."""
+        return MISSING | {word.strip().lower() for word in self.na}
+
+    @cached_property
+    def sentinels(self) -> list[float]:
+        """The numbers that stand for no value, such as -999."""
+        values = pl.Series(self.na, dtype=pl.String).str.replace(",", ".")
+        return values.cast(pl.Float64, strict=False).drop_nulls().to_list()
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Consecutive rows, with their cells as the file has them."""
+
+    cells: pl.DataFrame
+    lines: np.ndarray  # where each row starts in its file, from 1
+
+    def __len__(self) -> int:
+        return self.cells.height
+
+    def __getitem__(self, rows: slice) -> "Batch":
+        return Batch(self.cells[rows], self.lines[rows])
+
+    def where(self, keep: np.ndarray) -> "Batch":
+        return self if keep.all() else Batch(self.cells.filter(keep), self.lines[keep])
+
+
+@dataclass(frozen=True)
+class Words:
+    """A column's cells that are neither numbers nor missing: how many, and the first of them."""
+
+    count: int
+    first: str
+    place: str
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A batch as numbers."""
+
+    values: np.ndarray  # (n, d), not finite where a cell has no number
+    words: dict[str, Words] = field(default_factory=dict)
+
+
+class Table(ABC):
+    """Named columns, and rows that can be read any number of times."""
+
+    columns: list[str]
+    unnamed: set[str]
+    """The columns that the file gives no name. They are called by position: ``column_1``."""
+    delimiter: str | None = None
+    encoding: str = "utf-8"
+    line_noun = "line"
+
+    def __init__(self, source: Source, hints: Hints) -> None:
+        self.name, self.path, self.hints = source.name, source.path, hints
+
+    @abstractmethod
+    def _read(self) -> Iterator[Batch]:
+        """Yield all rows, in batches that are cut at the same places every time."""
+
+    def batches(self, activity: str) -> Iterator[Batch]:
+        """Yield all rows. A slow pass shows its `activity` on a terminal."""
+        with progress(activity) as bar:
+            for batch in filter(len, self._read()):
+                yield batch
+                bar.update(len(batch))
+
+    @cached_property
+    def head(self) -> pl.DataFrame:
+        """The first batch, from which the kind of each column is judged."""
+        for batch in filter(len, self._read()):
+            return batch.cells
+        raise Mistake(f"{self.name} has no rows of data.")
+
+    def positions(self, columns: Sequence[str]) -> list[int]:
+        position = {name: j for j, name in enumerate(self.columns)}
+        return [position[name] for name in columns]
+
+    def dtype(self, columns: Sequence[str]) -> type[np.floating]:
+        """Return what these columns are computed in: float32 only if they are stored so."""
+        schema = self.head.schema
+        return np.float32 if all(schema[name] == pl.Float32 for name in columns) else np.float64
+
+    def numbers(self, columns: Sequence[str], activity: str) -> Iterator[Numbers]:
+        """Yield these columns as numbers, batch by batch."""
+        start, dtype = 0, self.dtype(columns)
+        for batch in self.batches(activity):
+            numbers = Numbers(np.empty((len(batch), len(columns)), dtype, order="F"))
+            for j, name in enumerate(columns):
+                cells = batch.cells[name]
+                values = self.parse(cells)
+                numbers.values[:, j] = values.to_numpy()
+                if values.null_count() > cells.null_count() and cells.dtype == pl.String:
+                    known = cells.str.strip_chars().str.to_lowercase().is_in(self.hints.missing)
+                    if len(rows := (values.is_null() & ~known).arg_true()):
+                        place = self._place(batch, start, rows[0])
+                        numbers.words[name] = Words(len(rows), cells[rows[0]], place)
+            yield numbers
+            start += len(batch)
+
+    def parse(self, cells: pl.Series) -> pl.Series:
+        """Return a column's cells as floats, with a null where there is no number."""
+        if cells.dtype == pl.String:
+            values = self.notation(cells.name).parse(cells)
+        elif cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+            values = cells.cast(pl.Float64)
+        else:
+            return pl.Series(cells.name, dtype=pl.Float64).extend_constant(None, len(cells))
+        if self.hints.sentinels:
+            values = values.set(values.is_in(self.hints.sentinels).fill_null(False), None)
+        return values
+
+    def notation(self, column: str) -> Notation:
+        """Return how a column of text writes numbers: as its cells show, or else as others do."""
+        own = self._evidence[column].mark
+        return NOTATIONS[self.hints.decimal or own or self.decimal or self.usual_decimal]
+
+    def require_clear_notation(self, column: str) -> None:
+        """Refuse to compute with a column whose values hang on a guess at the decimal mark."""
+        own = self._evidence.get(column)
+        if not own or not own.doubtful or own.mark or self.decimal:
+            return
+        mark = "," if "," in own.doubtful else "."
+        # A comma that had to be quoted, being the delimiter, groups thousands.
+        if mark not in (self.usual_decimal, self.delimiter):
+            raise Mistake(
+                f"In column {column!r} of {self.name}, {quoted(own.doubtful)} may have decimals "
+                f"or thousands. Pass --decimal {mark!r} for decimals, or --decimal "
+                f"{self.usual_decimal!r} for thousands."
+            )
+
+    @property
+    def usual_decimal(self) -> str:
+        """The decimal mark of such a file. Spreadsheets use semicolons where it is a comma."""
+        return "," if self.delimiter == ";" else "."
+
+    @cached_property
+    def decimal(self) -> str | None:
+        """The file's decimal mark, if it is given or if the columns that show one agree."""
+        marks = {evidence.mark for evidence in self._evidence.values()} - {None}
+        return self.hints.decimal or (marks.pop() if len(marks) == 1 else None)
+
+    @cached_property
+    def _evidence(self) -> dict[str, Evidence]:
+        return {cells.name: Evidence.of(cells) for cells in self.head if cells.dtype == pl.String}
+
+    def _name_columns(self, names: Sequence[str]) -> None:
+        """Set `columns` from a header, which may have gaps and repeats."""
+        distinct: dict[str, bool] = {}
+        for position, name in enumerate(names, 1):
+            if name == "*" or (name[:1], name[-1:]) == ("^", "$"):  # patterns, to Polars
+                name += "_"
+            distinct[unused_name(name or f"column_{position}", distinct)] = bool(name)
+        self.columns = list(distinct)
+        self.unnamed = {name for name, given in distinct.items() if not given}
+
+    def _place(self, batch: Batch, start: int, row: int) -> str:
+        place = f"row {start + row + 1}"
+        if batch.lines[row] == start + row + 1:
+            return place
+        return f"{place} ({self.line_noun} {batch.lines[row]})"
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """Return `name`, or else the first of ``name_2``, ``name_3``, ... that is not taken."""
+    numbered = (f"{name}_{n}" for n in itertools.count(2))
+    return next(free for free in itertools.chain([name], numbered) if free not in taken)
+
+
+def progress(activity: str, total: int | None = None) -> tqdm:
+    """Return a bar that counts rows on a terminal, once the work has lasted a second."""
+    return tqdm(
+        desc=activity,
+        total=total,
+        unit=" rows",
+        unit_scale=True,
+        delay=1,
+        leave=False,
+        disable=None,
+    )

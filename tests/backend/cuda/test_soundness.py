@@ -1,0 +1,83 @@
+"""The kernels are free of races, stray accesses and undefined behaviour, and planted bugs show."""
+
+import pytest
+
+from gpucluster.backend.cuda.programs import kernel_directory
+from gpucluster.backend.parity import PASSES
+from tests.backend.cuda.devices import CAN_SIMULATE
+from tests.backend.cuda.trials import BROAD, WIDE, Trial, sanitized_outcomes
+
+pytestmark = pytest.mark.skipif(not CAN_SIMULATE, reason="needs Linux, g++ and CuPy")
+
+ASSIGN, GAUSSIAN, FUZZY, WHITEN = ("assign",), ("gaussian, diagonal",), ("fuzzy",), ("whiten",)
+
+SOUND = {
+    "narrow": Trial(tuple(PASSES)),
+    "broad": Trial(("assign, full scatter", "gaussian, full"), BROAD, "float64"),
+    "wide": Trial(ASSIGN + GAUSSIAN + WHITEN, WIDE),
+}
+
+WRONG_RESULTS = {
+    "log-sum-exp from minus infinity": Trial(GAUSSIAN, bug=("{-LARGEST / 2,", "{-infinity(),")),
+    "unwritten shared memory": Trial(ASSIGN, bug=("members[at / WORDS][at % WORDS] = 0;", "")),
+    "rows skipped": Trial(FUZZY, bug=("Index(gridDim.y) * TILE_ROWS", "3 * TILE_ROWS")),
+    "cancellation": Trial(ASSIGN, WIDE, bug=("LEAST_REMAINDER = 0.125", "LEAST_REMAINDER = -1")),
+}
+
+DIVERGENCE = {
+    "sums: the lanes of a warp wait at different places": Trial(
+        ASSIGN, bug=("at - group < n_patches", "at < n_patches")
+    ),
+    "whiten: a barrier is not reached by all": Trial(
+        WHITEN, BROAD, bug=("const long long matrix", "if (threadIdx.x >= 96) return; auto matrix")
+    ),
+}
+
+MEMORY_FAULTS = {
+    "heap-buffer-overflow": Trial(ASSIGN, bug=("row < n_rows && j <", "j <")),
+    "out of bounds": Trial(FUZZY, bug=("if (k < KEPT_SLOTS) shares", "shares")),
+    "signed integer overflow": Trial(
+        WHITEN, bug=("least_pivots + matrix * d", "least_pivots + matrix * (d * (1 << 30) >> 30)")
+    ),
+    "misaligned address": Trial(ASSIGN, bug=("fetch(point + first,", "fetch(point + first + 1,")),
+}
+
+BARRIERS = [
+    pytest.param(path.stem, line[line.index("__syncthreads") :], id=line.split("// ")[-1])
+    for path in sorted(kernel_directory().iterdir())
+    for line in path.read_text().splitlines()
+    if "__syncthreads();" in line
+]
+
+
+@pytest.mark.parametrize("trial", SOUND.values(), ids=SOUND)
+def test_no_races(trial):
+    assert trial.outcome("races") == "right"
+
+
+@pytest.mark.parametrize(("file", "barrier"), BARRIERS)
+def test_without_any_one_barrier_there_is_a_race(file, barrier):
+    passes = {"assign": ASSIGN, "whiten": WHITEN}.get(file, FUZZY)
+    assert "a race on" in Trial(passes, bug=(barrier, ";")).outcome("races")
+
+
+def test_a_race_between_blocks_is_found():
+    bug = "Index(blockIdx.x) * gridDim.y + blockIdx.y", "Index(blockIdx.x) * gridDim.y"
+    assert Trial(ASSIGN, bug=bug).outcome("races") == "sums: a race on global memory"
+
+
+@pytest.mark.parametrize("trial", WRONG_RESULTS.values(), ids=WRONG_RESULTS)
+def test_a_wrong_result_is_found(trial):
+    assert trial.outcome() == "wrong"
+
+
+@pytest.mark.parametrize(("fault", "trial"), DIVERGENCE.items(), ids=DIVERGENCE)
+def test_divergence_is_found(fault, trial):
+    assert trial.outcome() == fault
+
+
+def test_the_sanitizers_pass_the_kernels_and_find_planted_bugs():
+    outcomes = sanitized_outcomes([*SOUND.values(), *MEMORY_FAULTS.values()])
+    assert outcomes[: len(SOUND)] == ["right"] * len(SOUND)
+    for fault, outcome in zip(MEMORY_FAULTS, outcomes[len(SOUND) :], strict=True):
+        assert fault in outcome

@@ -1,0 +1,84 @@
+"""Run passes under the emulator's checks, with or without a planted bug.
+
+As a script, it runs the trials pickled on its input, each in a process of its own, since the
+sanitizers abort at the first fault. It prints their outcomes as JSON.
+"""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from unittest.mock import patch
+
+from gpucluster.backend import cuda
+from gpucluster.backend.cuda.programs import kernel_directory
+from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
+from tests.backend.cuda.devices import simulation
+from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environment
+
+# With two blocks to a model, each takes several tiles, the last ragged, and several runs of slots.
+NARROW = Shape(n_rows=530, n_features=7, n_models=2, n_slots=67)
+BROAD = Shape(n_rows=135, n_features=29, n_models=2, n_slots=3)
+WIDE = Shape(n_rows=135, n_features=131, n_models=2, n_slots=3, separation=1e4)
+
+
+@dataclass(frozen=True)
+class Trial:
+    passes: tuple[str, ...]
+    shape: Shape = NARROW
+    dtype: str = "float32"
+    bug: tuple[str, str] | None = None
+
+    def outcome(self, check=None):
+        """Return "right", "wrong", or the fault that the emulator found."""
+        if self.bug:
+            sources = "".join(path.read_text() for path in kernel_directory().iterdir())
+            assert sources.count(self.bug[0]) == 1, f"no one place to plant {self.bug}"
+        problem = Problem.draw(self.shape, self.dtype)
+        with (
+            simulation(emulator=Emulator(check=check, edit=self.bug), n_multiprocessors=4),
+            patch.object(cuda.backend, "BLOCKS_PER_MULTIPROCESSOR", 1),
+        ):
+            try:
+                error = max(pass_error(cuda.CudaBackend(), name, problem) for name in self.passes)
+            except KernelFault as fault:
+                return str(fault)
+        return "right" if error <= TOLERANCES[self.dtype] else "wrong"
+
+
+def sanitized_outcomes(trials):
+    """Return each trial's outcome under the address and undefined-behaviour sanitizers."""
+    done = subprocess.run(
+        [sys.executable, "-m", __name__],
+        input=pickle.dumps(trials),
+        stdout=subprocess.PIPE,
+        cwd=Path(__file__).parents[3],
+        env=os.environ | sanitizer_environment() | {"OPENBLAS_NUM_THREADS": "1"},
+        check=True,
+    )
+    return json.loads(done.stdout)
+
+
+def _forked_outcome(trial):
+    with tempfile.TemporaryFile("w+") as report:
+        if not (child := os.fork()):
+            os.dup2(report.fileno(), sys.stderr.fileno())
+            try:
+                print(trial.outcome("memory"), end="", file=sys.stderr, flush=True)
+            except BaseException:
+                sys.excepthook(*sys.exc_info())
+            os._exit(0)
+        os.waitpid(child, 0)
+        report.seek(0)
+        return report.read()
+
+
+if __name__ == "__main__":
+    import tests.backend.cuda.standin  # noqa: F401  (once, before the forks)
+
+    del os.environ["LD_PRELOAD"]  # g++ runs without it
+    print(json.dumps([_forked_outcome(trial) for trial in pickle.load(sys.stdin.buffer)]))

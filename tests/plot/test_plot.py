@@ -1,0 +1,141 @@
+import copy
+import io
+
+import dask.array
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from matplotlib.figure import Figure
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from gpucluster import plot
+from tests.backend.cuda.standin import simulated_gpu
+from tests.catalogue import NAMES, blobs, make
+
+X = blobs(90, 2, 3)[0]
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def auto():
+    return make("AutoCluster", k=2).fit(X)
+
+
+def drawn(ax, collection=0):
+    """Return the points of a scatter, ordered by their first coordinate."""
+    points = np.asarray(ax.collections[collection].get_offsets())
+    return points[points[:, 0].argsort()]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_overview_has_a_panel_for_each_result(name):
+    model = make(name).fit(X)
+    figure = plot.overview(model, X, figure=Figure())
+    titles = [ax.get_title("left") for ax in figure.axes]
+    assert titles[0].startswith(f"{name}: {model.n_clusters_} cluster")
+    assert ("Search history" in titles) == (len(getattr(model, "history_", ())) > 1)
+    assert ("Merge tree" in titles) == hasattr(model, "linkage_")
+
+
+@pytest.mark.parametrize(
+    "convert", [np.ndarray.tolist, pd.DataFrame, pl.DataFrame, dask.array.array]
+)
+def test_two_columns_are_drawn_as_they_are_with_a_colour_for_each_cluster(convert, ax):
+    plot.clusters(make("KMeans").fit(X), convert(X), ax=ax)
+    np.testing.assert_array_equal(drawn(ax), X[X[:, 0].argsort()])
+    groups = np.round(ax.collections[0].get_offsets()[:, 0] / 20)
+    assert len(np.unique(np.c_[groups, ax.collections[0].get_facecolors()], axis=0)) == 3
+
+
+@pytest.mark.parametrize("covariance_type", ["full", "tied", "diag", "spherical"])
+def test_an_ellipse_holds_95_percent_of_its_gaussian_through_scaling(covariance_type, ax):
+    mixing = [[1, 0.8], [0, 0.6]] if covariance_type in ("full", "tied") else np.eye(2)
+    rows = np.random.default_rng(0).normal(size=(4000, 2)) @ mixing * [3, 500] + [7, -900]
+    mixture = make("GaussianMixture", k=1, covariance_type=covariance_type)
+    plot.clusters(make_pipeline(StandardScaler(), mixture).fit(rows), rows, ax=ax)
+    on_unit_disc = ax.patches[0].get_patch_transform().inverted().transform(rows)
+    assert np.mean(np.hypot(*on_unit_disc.T) < 1) == pytest.approx(0.95, abs=0.01)
+
+
+def test_rows_on_a_device_are_drawn(ax):
+    with simulated_gpu():
+        import cupy
+
+        plot.clusters(make("KMeans").fit(X), cupy.asarray(X), ax=ax)
+    np.testing.assert_array_equal(drawn(ax), X[X[:, 0].argsort()])
+
+
+def test_a_projection_does_not_depend_on_units():
+    rows, axes = blobs(90, 4, 3)[0], Figure().subplots(2)
+    for ax, units in zip(axes, [1, [1, 1000, 1, 0.01]], strict=True):
+        plot.clusters(make("KMeans").fit(rows * units), rows * units, ax=ax)
+    np.testing.assert_allclose(drawn(axes[0]), drawn(axes[1]), atol=1e-8)
+    assert axes[0].get_xlabel() == "principal component 1 (100% of variance)"
+
+
+def test_columns_are_chosen_by_name_or_position(ax):
+    frame = pd.DataFrame(blobs(90, 4, 3)[0], columns=["a", "$b_$", "c", "d"])
+    plot.clusters(make("KMeans").fit(frame), frame, ax=ax, columns=["d", 1])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("d", "$b_$")
+    np.testing.assert_array_equal(drawn(ax), frame[["d", "$b_$"]].sort_values("d"))
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_one_column_is_a_histogram_of_all_rows(ax):
+    plot.clusters(make("KMeans").fit(X), X, ax=ax, columns=[0])
+    assert [sum(bar.get_height() for bar in bars) for bars in ax.containers] == [30] * 3
+
+
+def test_sampling_spares_a_small_cluster(ax):
+    rows = np.r_[blobs(10_000, 2, 1)[0], X[:5] / 100 + 500]
+    plot.clusters(make("KMeans", k=2).fit(rows), rows, ax=ax, max_points=1000)
+    assert 900 < len(drawn(ax)) < 1100
+    assert (drawn(ax)[:, 0] > 400).sum() == 5
+    assert "of 10,005 rows" in ax.get_title("left")
+
+
+def test_outliers_are_marked_apart(ax):
+    rows = np.r_[X, [[300, -300]]]
+    model = make("GenFLTS").fit(rows)
+    plot.clusters(model, rows, ax=ax)
+    assert len(drawn(ax, 1)) == model.outlier_mask_.sum()
+    assert drawn(ax, 1)[-1].tolist() == [300, -300]
+
+
+def test_curves_show_the_models_own_figures(auto):
+    history, criterion = Figure().subplots(2)
+    costs = plot.history(auto, ax=history).lines[0].get_ydata()
+    np.testing.assert_array_equal(costs, auto.history_)
+    curve, ring = plot.criterion(auto, ax=criterion).lines
+    assert dict(curve.get_xydata().tolist()) == auto.mixture_.criterion_by_k_
+    assert ring.get_xdata() == [auto.mixture_.n_clusters_]
+
+
+def test_a_hopeless_k_does_not_flatten_the_criterions_dip(auto, ax):
+    search = copy.copy(auto.mixture_)
+    search.n_clusters_, search.criterion_by_k_ = 2, {1: 110.0, 2: 100.0, 3: 103.0, 64: 9000.0}
+    bottom, top = plot.criterion(search, ax=ax).get_ylim()
+    assert 90 < bottom < 100 < 110 < top < 150
+
+
+def test_the_trees_cut_leaves_the_models_clusters(auto, ax):
+    cut = plot.merge_tree(auto, ax=ax).lines[-1].get_ydata()[0]
+    assert 1 + (auto.linkage_[:, 2] > cut).sum() == auto.n_clusters_ == 2
+
+
+def test_a_picture_that_a_model_lacks_is_refused(ax):
+    with pytest.raises(NotFittedError):
+        plot.clusters(make("KMeans"), X, ax=ax)
+    model = make("KMeans").fit(X)
+    for draw in (plot.history, plot.criterion, plot.merge_tree):
+        with pytest.raises(ValueError, match=r"KMeans has no .* Fit "):
+            draw(model, ax=ax)
+    with pytest.raises(ValueError, match="no column 'z'"):
+        plot.clusters(model, X, ax=ax, columns=[0, "z"])
