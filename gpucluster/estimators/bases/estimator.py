@@ -1,5 +1,6 @@
 """What every estimator promises. A subclass supplies `_fit` and `_labeller`."""
 
+import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -79,6 +80,12 @@ class Estimator(BaseEstimator, ABC):
     def __getstate__(self) -> dict[str, Any]:
         """Leave out lazy results: they are recipes that hold X, not values."""
         return {name: value for name, value in super().__getstate__().items() if not is_lazy(value)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give a parameter that is newer than the pickle its default."""
+        parameters = inspect.signature(type(self)).parameters.items()
+        defaults = {name: p.default for name, p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_clusters_")
