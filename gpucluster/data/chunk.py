@@ -19,6 +19,7 @@ from gpucluster.backend.records import (
     Scatter,
 )
 from gpucluster.backend.tensor import spans
+from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.validation import check_rows
 
 RUN_VALUES = 1024
@@ -39,7 +40,7 @@ def by_column(operation: Callable[..., Array], X: Array, operands: Array, out: A
 
 
 def _suits_a_device(dtype: np.dtype) -> bool:
-    return dtype.isnative and dtype.itemsize <= 8
+    return dtype.isnative and dtype.itemsize <= 8 and dtype.kind != "V"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class Chunk:
         offset: np.ndarray,
         start: int = 0,
         *,
+        reading: Reading = AS_STORED,
         overwrite: bool = False,
     ) -> Self:
         """Make a checked, centred copy of X on the backend, in the dtype of `offset`.
@@ -74,8 +76,10 @@ class Chunk:
         """
         xp = backend.xp
         if backend.on_device and isinstance(X, np.ndarray) and not _suits_a_device(X.dtype):
-            X = X.astype(np.float64)
-        X, shift = backend.upload(X), backend.upload(offset)
+            X = X.astype(working_dtype(X.dtype))
+        stored, shift = backend.upload(X), backend.upload(offset)
+        X = reading.rows(xp, stored, offset.dtype, start)
+        overwrite = overwrite or X is not stored
         in_place = overwrite and X.dtype == offset.dtype and X.flags.c_contiguous
         centred = X if in_place else xp.empty(X.shape, offset.dtype)
         with np.errstate(invalid="ignore", over="ignore"):

@@ -1,5 +1,6 @@
 """Turn what the user passes as X and sample_weight into `Rows`."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,9 +13,10 @@ from gpucluster.backend.device_input import is_device_array, to_cupy
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
 from gpucluster.data.local import StreamedRows
+from gpucluster.data.reading import AS_STORED, Reading, is_half, working_dtype
 from gpucluster.data.rows import Rows
 from gpucluster.data.validation import check_extent, check_table
-from gpucluster.data.view import TableView, working_dtype
+from gpucluster.data.view import TableView
 from gpucluster.data.weights import as_weights
 
 RESIDENT_SHARE = 0.4
@@ -31,6 +33,8 @@ def as_table(X: Any) -> Array:
         X = to_cupy(X)
     elif np.ma.is_masked(X):
         raise ValueError("X has masked values. Drop those rows, or fill them in with X.filled().")
+    elif str(getattr(X, "dtype", "")).endswith("bfloat16") and not isinstance(X, TableView):
+        X = _as_bfloat16(X)
     elif not isinstance(X, TableView):
         try:
             X = check_array(X, ensure_all_finite=False, input_name="X")
@@ -42,6 +46,19 @@ def as_table(X: Any) -> Array:
     return X
 
 
+def _as_bfloat16(X: Any) -> np.ndarray:
+    """View bfloat16 values on the host as an array. PyTorch hands NumPy only their bits."""
+    if str(X.dtype) != "torch.bfloat16":
+        return np.asarray(X)
+    try:
+        from ml_dtypes import bfloat16
+    except ImportError as error:
+        raise ImportError(
+            "A bfloat16 tensor needs ml_dtypes: pip install ml_dtypes, or pass X.float()."
+        ) from error
+    return X.detach().view(sys.modules["torch"].int16).numpy().view(bfloat16)
+
+
 def header(X: Any, table: Array) -> Any:
     """Return what to read the number and the names of X's columns from."""
     if not hasattr(X, "columns") or isinstance(X, TableView):
@@ -51,7 +68,11 @@ def header(X: Any, table: Array) -> Any:
 
 @contextmanager
 def opened(
-    table: Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None = None
+    table: Array,
+    sample_weight: Any,
+    backend_name: str,
+    offset: np.ndarray | None = None,
+    reading: Reading = AS_STORED,
 ) -> Iterator[Rows]:
     """Open a table from `as_table` on the named backend, and make that backend current.
 
@@ -61,32 +82,38 @@ def opened(
     if is_lazy(table):
         from gpucluster.data.dask.partitioned import open_partitions
 
-        with open_partitions(table, sample_weight, backend_name, offset) as rows:
+        with open_partitions(table, sample_weight, backend_name, offset, reading) as rows:
             yield rows
         return
     backend = select_backend(backend_name, table, gpu_required=offset is None)
     with backend.activate():
-        yield open_rows(table, sample_weight, backend, offset)
+        yield open_rows(table, sample_weight, backend, offset, reading)
 
 
 def open_rows(
-    X: Array, sample_weight: Any, backend: Backend, offset: np.ndarray | None = None
+    X: Array,
+    sample_weight: Any,
+    backend: Backend,
+    offset: np.ndarray | None = None,
+    reading: Reading = AS_STORED,
 ) -> Rows:
     """Open a table that this process can read. A fit keeps a working copy if there is room."""
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
     weights = None if sample_weight is None else as_weights(sample_weight, len(X), dtype)
-    streamed = StreamedRows(X, weights, backend, offset)
+    streamed = StreamedRows(X, weights, backend, offset, reading)
     if offset is not None:
         return streamed
-    rows = streamed.resident() if _has_room(streamed) else streamed
+    rows = streamed.resident() if _keeps_copy(streamed, X.dtype) else streamed
     check_extent(rows.census.reach, dtype)
     return rows
 
 
-def _has_room(rows: StreamedRows) -> bool:
+def _keeps_copy(rows: StreamedRows, stored: np.dtype) -> bool:
     n_values = rows.n_rows * rows.n_features
     if n_values <= rows.chunk_values:
         return True
+    if is_half(stored) and rows.from_device == rows.backend.on_device:
+        return False  # half precision is chosen to save memory, and a copy would treble it
     if rows.from_file and not rows.backend.on_device:
         return False
     return n_values * rows.dtype.itemsize <= RESIDENT_SHARE * rows.backend.free_bytes()

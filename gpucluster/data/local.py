@@ -17,9 +17,10 @@ from gpucluster.backend.records import Array, Block
 from gpucluster.backend.tensor import spans
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.mapped import is_mapped, read_rows, spill
+from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.rows import PerRow, Rows, T, uncentred
 from gpucluster.data.summary import OFFSET_ROWS, central_values, probe_positions
-from gpucluster.data.view import TableView, working_dtype
+from gpucluster.data.view import TableView
 
 CHUNK_VALUES = 1 << 21
 """Enough to repay the cost of starting a pass, few enough to stay in a processor's cache."""
@@ -84,9 +85,14 @@ class StreamedRows(LocalRows):
     """
 
     def __init__(
-        self, X: Any, weights: Array | None, backend: Backend, offset: np.ndarray | None = None
+        self,
+        X: Any,
+        weights: Array | None,
+        backend: Backend,
+        offset: np.ndarray | None = None,
+        reading: Reading = AS_STORED,
     ) -> None:
-        self._X, self._weights, self.backend = X, weights, backend
+        self._X, self._weights, self.backend, self.reading = X, weights, backend, reading
         self.from_device = is_device_array(X)
         self.from_file = is_mapped(X.X if isinstance(X, TableView) else X)
         super().__init__(backend, self._choose_offset() if offset is None else offset)
@@ -116,6 +122,7 @@ class StreamedRows(LocalRows):
                 whole = replace(whole, block=block, reach=max(whole.reach, chunk.reach))
         rows = ResidentRows(whole, self.offset)
         rows.from_device, rows.from_file = self.from_device, self.from_file
+        rows.reading = self.reading
         return rows
 
     def _load(self, rows: slice | Array, start: int = 0) -> Chunk:
@@ -123,7 +130,9 @@ class StreamedRows(LocalRows):
         X, weights = block.X, block.weights
         # Freeing two buffers a chunk makes malloc return them to the system, which doubles a pass.
         copied = isinstance(X, np.ndarray) and X.flags.owndata
-        return Chunk.load(self.backend, X, weights, self.offset, start, overwrite=copied)
+        return Chunk.load(
+            self.backend, X, weights, self.offset, start, reading=self.reading, overwrite=copied
+        )
 
     def _read(self, rows: slice | Array) -> Block:
         def of(source: Any) -> Array:
@@ -137,7 +146,7 @@ class StreamedRows(LocalRows):
     def _choose_offset(self) -> np.ndarray:
         probe = self._read(probe_positions(self.n_rows, OFFSET_ROWS))
         if self.from_device:
-            values = central_values(self.backend.xp, probe.map(self.backend.upload))
+            values = central_values(self.backend.xp, probe.map(self.backend.upload), self.reading)
         else:
-            values = central_values(np, probe.map(to_host))
+            values = central_values(np, probe.map(to_host), self.reading)
         return to_host(values).astype(working_dtype(self._X.dtype))

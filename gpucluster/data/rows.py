@@ -21,6 +21,7 @@ from gpucluster.backend.records import (
     Scatter,
 )
 from gpucluster.data.chunk import Chunk
+from gpucluster.data.reading import AS_STORED
 from gpucluster.data.summary import Summary, probe_positions, typical_gap
 from gpucluster.data.validation import EXTENTS
 
@@ -61,6 +62,8 @@ class Rows(ABC):
     The functions given to `reduce`, `collect`, `visit` and `probe` run where the rows are, which
     may be another machine. They compute with ``chunk.backend``, and hold only models.
     """
+
+    reading = AS_STORED
 
     def __init__(self, backend: Backend, offset: np.ndarray) -> None:
         self.backend = backend

@@ -100,7 +100,7 @@ def _gather(rows: Rows, positions: Array, chances: Array | None = None) -> Resid
         block = Block(block.X, weights.astype(rows.dtype))
     offset = rows.backend.upload(rows.offset.astype(np.float64))
     sample = ResidentRows(Chunk(rows.backend, block, offset), rows.offset)
-    sample.summary, sample.units = summary, rows.units
+    sample.summary, sample.units, sample.reading = summary, rows.units, rows.reading
     return sample
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from gpucluster.backend.records import Array, Block
+from gpucluster.data.reading import Reading
 
 OFFSET_ROWS = 255
 PROBE_ROWS = 4096
@@ -39,12 +40,13 @@ def probe_positions(n_rows: int, size: int = PROBE_ROWS) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
 
 
-def central_values(xp: Any, probe: Block) -> Array:
+def central_values(xp: Any, probe: Block, reading: Reading) -> Array:
     """Return each column's median over the rows of `probe` that have weight, to centre on.
 
     One wild row would drag a mean away, and centring on that would round the others together.
     """
-    X, n_counted = probe.X.astype(np.float64), len(probe.X)
+    X = probe.X.astype(np.float64)
+    X, n_counted = reading.rows(xp, X, X.dtype), len(X)
     if probe.weights is not None and (n_weighted := int((probe.weights > 0).sum())):
         X, n_counted = xp.where(probe.weights[:, None] > 0, X, xp.inf), n_weighted
     medians = xp.sort(X, axis=0)[n_counted // 2]

@@ -26,18 +26,36 @@ def check_rows(xp: Any, centred: Array, original: Array, start: int) -> float:
     reach = float(xp.maximum(centred.max(), -centred.min()))
     if reach <= most:
         return reach
-    unusable = ~xp.isfinite(original)
-    if bool(unusable.any()):
-        row, column = divmod(int(unusable.argmax()), original.shape[1])
-        kind = "NaN" if bool(xp.isnan(original[row, column])) else "infinity"
-        raise ValueError(
-            f"X contains {kind} at row {start + row}, column {column}. Drop such rows or fill "
-            "them in, for example with sklearn.impute.SimpleImputer."
-        )
+    check_finite(xp, original, start)
     raise ValueError(
         f"X has values more than {most:g} apart, whose squares are too large for "
         f"{centred.dtype}. {_rescale('X', centred.dtype)}"
     )
+
+
+def check_finite(xp: Any, X: Array, start: int) -> None:
+    """Raise at the first value that is not finite. The rows are numbered from `start`."""
+    unusable = ~xp.isfinite(X)
+    if bool(unusable.any()):
+        row, column = divmod(int(unusable.argmax()), X.shape[1])
+        kind = "NaN" if bool(xp.isnan(X[row, column])) else "infinity"
+        raise ValueError(
+            f"X contains {kind} at row {start + row}, column {column}. Drop such rows or fill "
+            "them in, for example with sklearn.impute.SimpleImputer."
+        )
+
+
+def refuse_zero_row(sizes: Array, start: int) -> None:
+    """Raise at the first row whose size is zero, where rows count by direction."""
+    if not bool((sizes > 0).all()):
+        raise ValueError(
+            f"Row {start + int(sizes.argmin())} of X is all zeros, so it has no direction for "
+            'metric="cosine". Drop such rows, or use metric="euclidean".'
+        )
+
+
+def is_real(dtype: np.dtype) -> bool:
+    return dtype.kind in "biuf" or dtype.name == "bfloat16"
 
 
 def check_extent(extent: float, dtype: np.dtype) -> None:
@@ -56,7 +74,7 @@ def check_table(shape: tuple[int, ...], dtype: np.dtype) -> None:
             f"X has shape {shape}. Pass a table with at least one row and one column; "
             "X.reshape(-1, 1) makes one of a single feature."
         )
-    if dtype.kind not in "biuf":
+    if not is_real(dtype):
         raise ValueError(f"X has dtype {dtype}. Convert it to real numbers.")
 
 

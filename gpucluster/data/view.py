@@ -9,13 +9,10 @@ import numpy as np
 
 from gpucluster.data.chunk import by_column
 from gpucluster.data.mapped import read_rows
+from gpucluster.data.reading import working_dtype
+from gpucluster.data.validation import is_real
 
 PIECE_VALUES = 1 << 21
-
-
-def working_dtype(dtype: np.dtype) -> np.dtype:
-    """Return the dtype that rows of `dtype` are computed in."""
-    return np.dtype(np.float32 if dtype.type is np.float32 else np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +44,7 @@ class TableView:
     ndim = 2
 
     def __post_init__(self) -> None:
-        if self.X.ndim != 2 or self.X.dtype.kind not in "biuf":
+        if self.X.ndim != 2 or not is_real(self.X.dtype):
             raise ValueError(
                 f"X has shape {self.X.shape} and dtype {self.X.dtype}. Pass a real, 2-D array."
             )

@@ -4,9 +4,10 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
+from gpucluster.data.reading import METRICS
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import Search, require_rows, warn_unconverged
-from gpucluster.estimators.bases.parameters import above, at_least, integer
+from gpucluster.estimators.bases.parameters import above, at_least, integer, one_of
 from gpucluster.search.centroids import CentroidEncoding, Centroids
 from gpucluster.search.evolution import Budget, Scored, evolve
 from gpucluster.solvers.clock import Clock
@@ -40,6 +41,9 @@ class GeneticKMeans(Search, CentreModel):
         The most steps of the final k-means, which runs until no label changes.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine", rows count by direction: they and the centres are scaled to unit length,
+        where a squared distance is 2 (1 - cosine).
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -65,6 +69,7 @@ class GeneticKMeans(Search, CentreModel):
         "patience": [integer(1)],
         "tol": [at_least(0)],
         "max_iter": [integer(1)],
+        "metric": [one_of(*METRICS)],
     }
 
     def __init__(
@@ -77,6 +82,7 @@ class GeneticKMeans(Search, CentreModel):
         tol: float = 1e-5,
         max_iter: int = 1000,
         search_size: int | str | None = "auto",
+        metric: str = "euclidean",
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -88,6 +94,7 @@ class GeneticKMeans(Search, CentreModel):
         self.tol = tol
         self.max_iter = max_iter
         self.search_size = search_size
+        self.metric = metric
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose

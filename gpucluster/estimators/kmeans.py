@@ -4,11 +4,13 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
+from gpucluster.data.reading import METRICS
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import require_rows, warn_unconverged
 from gpucluster.estimators.bases.incremental import Incremental
 from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of
-from gpucluster.solvers.lloyd import lloyd
+from gpucluster.solvers.lloyd import lloyd, mean_shifts
+from gpucluster.solvers.sphere import directions
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows
 from gpucluster.solvers.stepwise import running_means
 
@@ -29,6 +31,10 @@ def initial_centres(
     if isinstance(init, str):
         return SEEDERS[init](rows, np.full(n_init, n_clusters), rng)
     points = finite_array("init", init, (n_clusters, rows.n_features))
+    if rows.reading.spherical:
+        if not points.any(axis=1).all():
+            raise ValueError('init has a row of zeros, which has no direction for metric="cosine".')
+        points = directions(np, points, points)
     return Centres(points[None], np.ones((1, n_clusters), bool)).map(rows.backend.upload)
 
 
@@ -46,6 +52,9 @@ class KMeans(CentreModel, Incremental):
     tol : float, default=1e-4
         Stop when the centres' squared moves add up to at most this share of the columns' mean
         variance. With 0, stop when no label changes.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine", rows count by direction: they and the centres are scaled to unit length,
+        where a squared distance is 2 (1 - cosine).
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -65,6 +74,7 @@ class KMeans(CentreModel, Incremental):
         "init": INIT,
         "n_init": [integer(1), one_of("auto")],
         "max_iter": [integer(1)],
+        "metric": [one_of(*METRICS)],
         "tol": [at_least(0)],
     }
 
@@ -76,6 +86,7 @@ class KMeans(CentreModel, Incremental):
         n_init: int | str = "auto",
         max_iter: int = 300,
         tol: float = 1e-4,
+        metric: str = "euclidean",
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -85,6 +96,7 @@ class KMeans(CentreModel, Incremental):
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
+        self.metric = metric
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
@@ -100,16 +112,19 @@ class KMeans(CentreModel, Incremental):
         sums = self._keep(rows, run.state[best : best + 1])
         self.inertia_ = float(sums.squares.sum())
         self._running = {"counts": sums.moments.counts[0].copy()}
+        if rows.reading.spherical:  # the centres are only the directions of the means
+            self._running["centres"] = (self._centres().points + mean_shifts(np, sums.moments))[0]
         self.n_iter_ = int(run.n_iter[best])
         if not run.converged[best]:
             warn_unconverged("K-means", self.max_iter)
 
     def _update(self, rows: Rows) -> None:
         self._require_unchanged("n_clusters", self.n_clusters_)
+        self._require_unchanged("metric", rows.reading.metric)
         # Late steps are too small for float32 centres to take.
         before = self._running.get("centres", self._centres().points[0])
         centres, counts = running_means(rows, before, self._running["counts"])
         self._running = {"centres": centres, "counts": counts}
-        self.cluster_centers_ = centres.astype(rows.dtype)
+        self._set_centres(rows, centres)
         self.inertia_ = float(rows.assign(self._centres()).squares.sum())
         self.n_iter_ += 1

@@ -125,8 +125,9 @@ def _try_out(model: Any) -> None:
     width = estimator.n_features_in_
     if estimator.cluster_centers_.shape != (estimator.n_clusters_, width):
         raise ValueError("its centres do not match its columns")
+    row = estimator._offset.reshape(1, width)
     with np.errstate(all="ignore"):
-        _on_numpy(estimator).predict(estimator._offset.reshape(1, width))
+        _on_numpy(estimator).predict(np.where(row == 0, 1, row))  # zeros have no direction
     unscale(model, estimator.cluster_centers_)
 
 

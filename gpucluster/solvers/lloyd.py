@@ -9,6 +9,7 @@ import numpy as np
 from gpucluster.backend.records import Array, Centres, Moments, Population
 from gpucluster.data import Chunk, Rows
 from gpucluster.solvers.iteration import Run, Schedule, iterate
+from gpucluster.solvers.sphere import projected
 
 TINY = float(np.finfo(np.float64).tiny)  # stands in for a count of zero, under a sum of zero
 
@@ -31,6 +32,8 @@ def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = Tr
 
     def step(centres: Centres) -> tuple[Centres, Array | None]:
         sums = rows.assign(centres)
+        if rows.reading.spherical:
+            sums = projected(xp, centres, sums)
         counts = sums.moments.counts
         if reseed and xp.count_nonzero(counts) < xp.count_nonzero(centres.active):
             shifts = _reseeding_shifts(rows, centres, sums.moments)

@@ -9,6 +9,7 @@ from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.em import Mixtures, Progress, em_step, maximise
 from gpucluster.solvers.lloyd import mean_shifts, worst_rows
+from gpucluster.solvers.sphere import directions
 
 
 def running_means(
@@ -25,9 +26,10 @@ def running_means(
         far = worst_rows(rows, Centres(centres[None], active), len(empty)).map(download)
         points, centres = far.points[far.costs > 0], centres.copy()
         centres[empty[: len(points)]] = points
-    moments = rows.assign(Centres(centres[None], active)).moments.map(download)
-    totals = replace(moments, counts=moments.counts + counts)
-    return centres + mean_shifts(np, totals)[0], totals.counts[0]
+    points = directions(np, centres, centres) if rows.reading.spherical else centres
+    moments = rows.assign(Centres(points[None], active)).moments.map(download)
+    totals = moments + Moments(counts, counts[:, None] * (centres - points))
+    return points + mean_shifts(np, totals)[0], totals.counts[0]
 
 
 def stepwise_em(rows: Rows, before: Mixtures, rule: CovarianceRule, step: float) -> Progress:

@@ -58,7 +58,7 @@ def test_every_form_of_a_table_gives_the_same_bits(name):
         np.asfortranarray(X),
         X.repeat(2, axis=1)[:, ::2],
         X[::-1].copy()[::-1],
-        X.astype(np.int16),
+        X.astype(np.int32),
         X.astype(">f8"),
         X.tolist(),
         pd.DataFrame(X, columns=["a", "b"]).astype({"a": "Int64"}),

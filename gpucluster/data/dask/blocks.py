@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 
 from gpucluster.data.dask import is_lazy
+from gpucluster.data.reading import working_dtype
 from gpucluster.data.validation import check_table, check_weight_shape, check_weights
-from gpucluster.data.view import working_dtype
 from gpucluster.data.weights import as_weights
 
 

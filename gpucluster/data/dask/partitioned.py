@@ -20,10 +20,10 @@ from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.records import Array, Block
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.dask.blocks import as_weight_blocks, with_sizes
+from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import PerRow, Rows, T
 from gpucluster.data.summary import OFFSET_ROWS, central_values, probe_positions
 from gpucluster.data.validation import check_extent, check_table
-from gpucluster.data.view import working_dtype
 
 FAN_IN = 16
 """Sums are added in a tree of this width, whose shape depends on the number of blocks alone."""
@@ -38,13 +38,14 @@ class Loader:
     backend_name: str
     offset: np.ndarray
     gpu_required: bool
+    reading: Reading
 
     def __call__(self, start: int, X: Array, weights: Array | None = None) -> Chunk:
         backend = select_backend(self.backend_name, X, gpu_required=self.gpu_required)
         if weights is not None:
             weights = weights[:, 0]
         with backend.activate():
-            return Chunk.load(backend, X, weights, self.offset, start)
+            return Chunk.load(backend, X, weights, self.offset, start, reading=self.reading)
 
 
 class PartitionedRows(Rows):
@@ -58,6 +59,7 @@ class PartitionedRows(Rows):
     ) -> None:
         super().__init__(backend, loader.offset)
         self._X, self._weights, self._loader = X, weights, loader
+        self.reading = loader.reading
 
     @property
     def n_rows(self) -> int:
@@ -130,10 +132,10 @@ class PartitionedRows(Rows):
 
 @contextmanager
 def open_partitions(
-    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None
+    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None, reading: Reading
 ) -> Iterator[PartitionedRows]:
     """Open an array from `as_row_blocks`. Nothing is computed for an unweighted prediction."""
-    rows = _open(X, sample_weight, backend_name, offset)
+    rows = _open(X, sample_weight, backend_name, offset, reading)
     if offset is not None:
         yield rows
         return
@@ -146,7 +148,7 @@ def open_partitions(
 
 
 def _open(
-    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None
+    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None, reading: Reading
 ) -> PartitionedRows:
     fitting, weights, workers_on_device = offset is None, None, False
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
@@ -159,11 +161,12 @@ def _open(
     if sample_weight is not None:
         weights = as_weight_blocks(sample_weight, X, dtype)
     if offset is None:
-        offset, workers_on_device = _choose_offset(blocks, weights, backend_name)
+        offset, workers_on_device = _choose_offset(blocks, weights, backend_name, reading)
     backend = select_backend(backend_name, gpu_required=False)
     if backend.on_device and not workers_on_device:
         backend = select_backend("numba")  # models must be arrays that the workers can read
-    rows = PartitionedRows(X, weights, backend, Loader(backend_name, offset.astype(dtype), fitting))
+    loader = Loader(backend_name, offset.astype(dtype), fitting, reading)
+    rows = PartitionedRows(X, weights, backend, loader)
     if fitting:
         rows.keep(blocks)
     return rows
@@ -175,7 +178,7 @@ def _on_cluster() -> bool:
 
 
 def _choose_offset(
-    X: da.Array, weights: da.Array | None, backend_name: str
+    X: da.Array, weights: da.Array | None, backend_name: str, reading: Reading
 ) -> tuple[np.ndarray, bool]:
     """Return the values to centre on, and whether the worker that found them uses a GPU."""
     blocks, edges = _blocks(X, weights), np.cumsum([0, *X.chunks[0]])
@@ -183,7 +186,7 @@ def _choose_offset(
         _task("probe", _raw_subset, rows)(*blocks[index])
         for index, rows in _by_block(probe_positions(len(X), OFFSET_ROWS), edges)
     ]
-    return _task("centre", _centre, backend_name)(*pieces).compute(optimize_graph=False)
+    return _task("centre", _centre, backend_name, reading)(*pieces).compute(optimize_graph=False)
 
 
 def _present(X: da.Array, weights: da.Array | None) -> list[da.Array]:
@@ -252,10 +255,10 @@ def _raw_subset(rows: np.ndarray, X: Array, weights: Array | None = None) -> Blo
     return Block(X[rows], None if weights is None else weights[rows, 0])
 
 
-def _centre(backend_name: str, *pieces: Block) -> tuple[np.ndarray, bool]:
+def _centre(backend_name: str, reading: Reading, *pieces: Block) -> tuple[np.ndarray, bool]:
     backend = select_backend(backend_name, pieces[0].X)
     with backend.activate():
-        values = central_values(backend.xp, _joined(backend, pieces))
+        values = central_values(backend.xp, _joined(backend, pieces), reading)
         return backend.download(values), backend.on_device
 
 

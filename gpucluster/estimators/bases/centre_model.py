@@ -10,6 +10,7 @@ from gpucluster.backend.records import Array, AssignSums, Centres
 from gpucluster.data import Rows
 from gpucluster.data.rows import PerRow
 from gpucluster.estimators.bases.estimator import Clusterer, warn_if_empty
+from gpucluster.solvers.sphere import directions
 
 
 class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
@@ -38,11 +39,16 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
     def _keep(self, rows: Rows, centres: Centres) -> AssignSums:
         """Store the first model as the result, and return its sums over `rows`, on the host."""
         model = Centres(centres.points[:1], centres.active[:1]).map(rows.backend.download)
-        self.cluster_centers_ = model.points[model.active].astype(rows.dtype)
+        self._set_centres(rows, model.points[model.active])
         self.n_clusters_ = len(self.cluster_centers_)
         sums = rows.assign(self._centres()).map(rows.backend.download)
         warn_if_empty(sums.moments.counts[0])
         return sums
+
+    def _set_centres(self, rows: Rows, points: np.ndarray) -> None:
+        if rows.reading.spherical:
+            points = directions(np, points, np.eye(1, rows.n_features))
+        self.cluster_centers_ = points.astype(rows.dtype)
 
     def _centres(self) -> Centres:
         """Return the result as a population of one, on the host."""

@@ -18,6 +18,7 @@ from gpucluster.backend import BACKEND_NAMES
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.records import Array
 from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
+from gpucluster.data.reading import Reading
 from gpucluster.data.rows import PerRow
 from gpucluster.estimators.bases.parameters import integer, one_of
 from gpucluster.solvers.iteration import Schedule
@@ -63,6 +64,7 @@ class Estimator(BaseEstimator, ABC):
         """
         with self._refitting(), self._open(X, sample_weight, fitting=True) as rows:
             self._offset, self.backend_ = rows.offset, rows.census.backend_name
+            self._metric = rows.reading.metric
             self._fit(rows, self._generator())
             self._label_training_rows(rows)
         return self
@@ -110,12 +112,14 @@ class Estimator(BaseEstimator, ABC):
 
     @contextmanager
     def _open(self, X: Any, sample_weight: Any = None, *, fitting: bool = False) -> Iterator[Rows]:
-        """Check X and open it on the backend. New rows are centred as the training rows were."""
+        """Check X and open it on the backend. New rows are read as the training rows were."""
         if not fitting:
             check_is_fitted(self)
         table = as_table(X)
         validate_data(self, header(X, table), reset=fitting, skip_check_array=True)
-        with opened(table, sample_weight, self.backend, None if fitting else self._offset) as rows:
+        offset = None if fitting else self._offset
+        reading = Reading(getattr(self, "metric" if fitting else "_metric", "euclidean"))
+        with opened(table, sample_weight, self.backend, offset, reading) as rows:
             yield rows
 
     def _generator(self) -> np.random.Generator:

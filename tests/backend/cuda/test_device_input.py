@@ -91,7 +91,8 @@ def test_bad_device_data_is_refused(backend, X, message):
 def test_other_dtypes_compute_as_on_the_host(backend, dtype):
     X = (blobs(60, 3, 3)[0] + 10).astype(dtype)
     model, expected = make("KMeans").fit(backend.upload(X)), make("KMeans", backend="numpy").fit(X)
-    assert model.inertia_ == pytest.approx(expected.inertia_, rel=1e-10)
+    assert model.inertia_ == pytest.approx(expected.inertia_, rel=1e-5)
+    assert model.cluster_centers_.dtype == np.float32
 
 
 def test_device_data_without_cupy_names_the_extra(monkeypatch):
