@@ -14,12 +14,12 @@ from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
 from gpucluster.cli.job import Job, read_table
 from gpucluster.cli.methods import build_estimator, find_method, k_parameter, lacks_k
-from gpucluster.cli.output import check_fits
 from gpucluster.cli.remote import connect, distribute
 from gpucluster.cli.scaling import choose_scaler, scaled
 from gpucluster.tables.columns import choose_columns
 from gpucluster.tables.features import gather
 from gpucluster.tables.messages import Mistake, count, say
+from gpucluster.tables.output import check_fits
 
 MOST_LABELS_SAVED = 100_000
 PER_ROW_RESULTS = ("labels_", "outlier_mask_", "scatter_mask_")

@@ -11,15 +11,16 @@ from typing import Any
 from gpucluster.backend import Backend
 from gpucluster.cli.labelling import MISSING, OUTLIER, Labeller
 from gpucluster.cli.methods import find_method
-from gpucluster.cli.output import Output
 from gpucluster.cli.scaling import scaling_name
 from gpucluster.cli.summary import Cluster, Summary
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
-from gpucluster.tables import Hints, Table, open_table
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.features import Features
 from gpucluster.tables.messages import say
+from gpucluster.tables.opening import open_table
+from gpucluster.tables.output import Output, takes_one_column
+from gpucluster.tables.table import Hints, Table
 
 PLOT_DPI = 130
 
@@ -46,9 +47,7 @@ class Job:
             for _ in labeller.batches(confidence=False):
                 pass
         else:
-            Output(self.table, self.selection, labeller, self.scratch).write(options.output)
-            if options.output != "-":
-                say(f"Wrote the labelled rows to {options.output}.")
+            self._write(labeller, options.output)
         summary = self._summarise(labeller, fit_seconds or perf_counter() - started)
         if options.plot is not None:
             self._draw(model, options.plot)
@@ -56,6 +55,13 @@ class Job:
         if not options.json and sys.stderr.isatty():
             say("")
         print(text, file=sys.stderr if options.output == "-" else sys.stdout)
+
+    def _write(self, labeller: Labeller, name: str) -> None:
+        whole = not takes_one_column(name)
+        added = (labels.columns(nulls=whole) for labels in labeller.batches(confidence=whole))
+        Output(self.table, self.selection, added, self.scratch).write(name)
+        if name != "-":
+            say(f"Wrote the labelled rows to {name}.")
 
     def _draw(self, model: Any, name: str) -> None:
         if not len(self.features.X):

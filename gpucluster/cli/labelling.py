@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from gpucluster.persistence.scaling import final_step
 from gpucluster.tables.features import Features
 
 OUTLIER, MISSING = -1, -2
 PROBABILITIES_AT_ONCE = 1 << 22
+CONFIDENCE_DECIMALS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,15 @@ class Labels:
 
     clusters: np.ndarray
     confidence: np.ndarray | None  # NaN for a row in no cluster
+
+    def columns(self, nulls: bool) -> pl.DataFrame:
+        """Return the columns to write. Without `nulls`, a row with no label has `MISSING`."""
+        clusters = pl.Series("cluster", self.clusters)
+        columns = [clusters.replace(MISSING, None) if nulls else clusters]
+        if self.confidence is not None:
+            shares = self.confidence.round(CONFIDENCE_DECIMALS)
+            columns.append(pl.Series("confidence", shares, nan_to_null=True))
+        return pl.DataFrame(columns)
 
 
 class Labeller:

@@ -7,10 +7,10 @@ import gpucluster
 from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
 from gpucluster.cli.job import Job, read_table
-from gpucluster.cli.output import check_fits
 from gpucluster.persistence.scaling import final_step
 from gpucluster.tables.columns import match_columns
 from gpucluster.tables.features import gather
+from gpucluster.tables.output import check_fits
 
 
 def run(options: Namespace, scratch: Path) -> None:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from gpucluster.tables import Table
 from gpucluster.tables.messages import Mistake, count, listing, quoted, say, suggestion
 from gpucluster.tables.notation import is_number
 from gpucluster.tables.roles import reason_to_leave_out
 from gpucluster.tables.survey import Column, Survey, survey
+from gpucluster.tables.table import Table
 
 DOUBTFUL_REASONS = ("text among", "IDs", "row numbers", "class labels", "codes", "mostly missing")
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from gpucluster.data import TableView
-from gpucluster.tables import Table
 from gpucluster.tables.binary import NpyTable
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.messages import count, listing, say
+from gpucluster.tables.table import Table
 
 MOST_VALUES_IN_MEMORY = 1 << 24
 MOST_SKIPPED_ROWS = 1 << 22  # a view lists the rows that it skips

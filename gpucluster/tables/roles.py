@@ -5,9 +5,9 @@ import re
 import numpy as np
 import polars as pl
 
-from gpucluster.tables import Table
 from gpucluster.tables.messages import quoted
 from gpucluster.tables.survey import Column
+from gpucluster.tables.table import Table
 
 MOST_STRAY_SHARE = 0.1
 FEWEST_FOR_A_PATTERN = 8  # among fewer values, a run or a lack of repeats may be chance

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpucluster.tables import Table
-from gpucluster.tables.table import Words
+from gpucluster.tables.table import Table, Words
 
 HEAD_ROWS = 10_000
 

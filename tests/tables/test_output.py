@@ -11,8 +11,7 @@ import polars as pl
 import pytest
 
 import gpucluster
-from gpucluster.cli import output
-from gpucluster.tables import delimited
+from gpucluster.tables import delimited, output
 
 KMEANS = ["--method", "kmeans", "-k", "2"]
 TEXTS = ["=1+1", "+cmd|x", "-2+3", "@SUM(A1)", "{=A1}", "007", 'a,"b"\nc', "-", "Zoë"]

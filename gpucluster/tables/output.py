@@ -1,10 +1,10 @@
-"""Write the input's rows with their clusters."""
+"""Write a table's rows as they came, with columns added."""
 
 import codecs
 import gzip
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,17 +13,14 @@ from typing import Any, BinaryIO
 import numpy as np
 import polars as pl
 
-from gpucluster.cli.destinations import table_suffix
-from gpucluster.cli.labelling import MISSING, Labeller
 from gpucluster.persistence.atomic import atomic_writer
-from gpucluster.tables import Table
 from gpucluster.tables.columns import Selection
+from gpucluster.tables.destinations import table_suffix
 from gpucluster.tables.messages import Mistake
 from gpucluster.tables.notation import NUMBER
-from gpucluster.tables.table import unused_name
+from gpucluster.tables.table import Table, unused_name
 
 SHEET_ROWS, SHEET_COLUMNS, SHEET_CELL = 1_048_576, 16_384, 32_767
-CONFIDENCE_DECIMALS = 4
 FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 HARMLESS = rf"{NUMBER}|(?i)^(?:-+|[-+](?:inf|infinity|nan))$"
 
@@ -38,11 +35,16 @@ def check_fits(name: str | None, table: Table, selection: Selection) -> None:
         )
 
 
+def takes_one_column(name: str) -> bool:
+    """Say whether a format holds just the first added column: whole numbers, with no null."""
+    return table_suffix(name)[0] == ".npy"
+
+
 @dataclass(frozen=True)
 class Output:
     table: Table
     selection: Selection
-    labeller: Labeller
+    added: Iterable[pl.DataFrame]  # for each batch of the table
     scratch: Path
 
     def write(self, name: str) -> None:
@@ -56,7 +58,7 @@ class Output:
                 file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
             match suffix:
                 case ".npy":
-                    self._write_labels(file)
+                    self._write_array(file)
                 case ".parquet" | ".pq":
                     self._write_parquet(file)
                 case ".xlsx":
@@ -69,22 +71,16 @@ class Output:
                     self._write_text(file, mark if mark and mark in kept else ",")
 
     def _frames(self, typed: bool) -> Iterator[pl.DataFrame]:
-        """Yield the rows with their results. With `typed`, numbers in text become numbers."""
+        """Yield the rows with the added columns. With `typed`, numbers in text become numbers."""
         table, columns = self.table, self.selection.survey.columns
         # A delimiter at the end of each line, or a sheet's margin, is not a column.
         blank = [name for name in table.unnamed if table.head[name].is_null().all()]
         margins = [name for name in blank if not (columns[name].n_numbers or columns[name].words)]
         numeric = [name for name in table.columns if typed and self._is_number_in_text(name)]
-        cluster = unused_name("cluster", table.columns)
-        confidence = unused_name("confidence", table.columns)
-        batches = zip(table.batches("Writing"), self.labeller.batches(True), strict=True)
-        for batch, labels in batches:
-            added = [self._typed(batch.cells[name]) for name in numeric]
-            added.append(pl.Series(cluster, labels.clusters).replace(MISSING, None))
-            if labels.confidence is not None:
-                shares = labels.confidence.round(CONFIDENCE_DECIMALS)
-                added.append(pl.Series(confidence, shares, nan_to_null=True))
-            yield batch.cells.with_columns(added).drop(pl.selectors.by_name(margins))
+        for batch, added in zip(table.batches("Writing"), self.added, strict=True):
+            changed = [self._typed(batch.cells[name]) for name in numeric]
+            changed += [column.alias(unused_name(column.name, table.columns)) for column in added]
+            yield batch.cells.with_columns(changed).drop(pl.selectors.by_name(margins))
 
     def _is_number_in_text(self, name: str) -> bool:
         """Say whether a column of text can become numbers without losing anything."""
@@ -113,12 +109,12 @@ class Output:
                 file.write(codecs.BOM_UTF8)
             file.write(buffer.getbuffer())
 
-    def _write_labels(self, file: BinaryIO) -> None:
+    def _write_array(self, file: BinaryIO) -> None:
         shape = (self.selection.survey.n_rows,)
         header = {"descr": "<i4", "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
-        for labels in self.labeller.batches(False):
-            file.write(labels.clusters.astype("<i4", copy=False).data)
+        for added in self.added:
+            file.write(added.to_series().to_numpy().astype("<i4", copy=False).data)
 
     def _write_parquet(self, file: BinaryIO) -> None:
         parts = []
