@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from gpucluster.backend import updates
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -15,15 +16,17 @@ from gpucluster.backend.records import (
     FuzzySums,
     Gaussians,
     GaussianSums,
+    Moments,
     RowScores,
     Scatter,
 )
+from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 
 
 class Backend(ABC):
-    """An array module and the passes that run on it. The defaults describe the host.
+    """An array module with its passes and updates. The defaults describe the host.
 
-    A pass takes and returns arrays of `xp`, writes to none of its arguments, needs a bounded
+    Each takes and returns arrays of `xp`, writes to none of its arguments, needs a bounded
     amount of scratch memory, and gives the same bits at any thread count.
     """
 
@@ -65,6 +68,31 @@ class Backend(ABC):
         Cholesky pivot j is raised to ``least_pivots[..., j] > 0`` if it falls below, so one
         singular matrix neither stops the batch nor gives NaN.
         """
+
+    def move(self, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -> Descent:
+        """Move the centres of each running model to their rows' means, and judge the step."""
+        return updates.move(self.xp, before, sums, rule)
+
+    def factor(self, mixtures: Mixtures, status: Array | None = None) -> Gaussians:
+        """Factor the covariances, for a pass. A model that is not running gets no active slot."""
+        return updates.factor(self.xp, mixtures, status, self.whiten)
+
+    def maximise(self, centres: Centres, moments: Moments, rule: Smoothing) -> Mixtures:
+        """Take the M-step from moments about `centres`."""
+        return updates.maximise(self.xp, centres, moments, rule)
+
+    def improve(
+        self, before: Progress, sums: GaussianSums, rule: Smoothing, stopping: Stopping
+    ) -> Progress:
+        """Take the M-step of each running mixture, and judge the change in its log-likelihood."""
+        return updates.improve(self.xp, before, sums, rule, stopping)
+
+    def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
+        """Return how many solver steps to queue before waiting for the models' status.
+
+        More than one promises that passes of this shape skip a model with no active slot.
+        """
+        return 1
 
     def upload(self, array: Array) -> Array:
         """Return `array` as an array of `xp`, without a copy if it is one."""

@@ -69,7 +69,10 @@ class Centres(Population):
     cutoffs: Array | None = None  # (P,), fuzzy pass: only rows that cost less are summed
 
     def moved(self, shifts: Array) -> "Centres":
-        return Centres(self.points + shifts, self.active, self.masks, self.anchors, self.cutoffs)
+        return self.at(self.points + shifts, self.active)
+
+    def at(self, points: Array, active: Array) -> "Centres":
+        return Centres(points, active, self.masks, self.anchors, self.cutoffs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,22 +1,21 @@
-"""The four covariance types, and how covariances are estimated from moments.
+"""The four covariance types, and the floors and shrinkage of their estimates.
 
 In a population every component has its own entry, shared or not: ``(P, K, d, d)`` for full and
 tied, ``(P, K, d)`` for diag and spherical. `compact` and `expand` convert one model's entries
 to and from scikit-learn's shapes.
 """
 
-import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from gpucluster.backend.records import Array, Moments, Scatter
+from gpucluster.backend.records import Array, Scatter
+from gpucluster.backend.states import Smoothing
 from gpucluster.data import Rows
-from gpucluster.solvers.lloyd import TINY
 
 RELATIVE_FLOOR = 1e-6
-WILD_SPREAD = 100  # in variance, over the geometric mean of all components
 
 
 @dataclass(frozen=True)
@@ -79,51 +78,8 @@ class CovarianceRule:
         weight = shrinkage * rows.summary.row_weight
         return cls(kind, rows.backend.upload(floor), 8 * float(info.eps), weight)
 
-    def estimate(self, xp: Any, moments: Moments, shifts: Array) -> Array:
-        """Return covariances about the means, which lie `shifts` away from the moments' centres."""
-        assert moments.second is not None
-        full = self.kind.scatter == "full"
-        counts = moments.counts.reshape(moments.counts.shape + (1,) * (1 + full))
-        scatter = xp.empty(moments.second.shape)
-        variances = _diagonal(scatter)
-        # Symmetric to the last bit, which first * shift' would not be.
-        roots = shifts * xp.sqrt(moments.counts)[..., None]
-        left, right = (roots[..., None], roots[..., None, :]) if full else (roots, roots)
-        xp.subtract(moments.second, xp.multiply(left, right, out=scatter), out=scatter)
-        # The subtraction leaves rounding errors in proportion to the moments. As much again on
-        # the diagonal keeps the result positive definite.
-        variances[...] = xp.maximum(variances + self.rounding * (variances + roots**2), 0)
-        if self.kind.shared:
-            scatter[...] = _pooled(xp, scatter, counts)
-        else:
-            if self.shrinkage:
-                tamed = scatter * self._taming(xp, variances, moments.counts).reshape(counts.shape)
-                scatter += self.shrinkage * _pooled(xp, tamed, counts)
-            scatter /= xp.maximum(counts + self.shrinkage, TINY)
-        variances += self.floor
-        if self.kind.isotropic:
-            variances[...] = variances.mean(axis=-1, keepdims=True)
-        return scatter
-
-    def _taming(self, xp: Any, variances: Array, counts: Array) -> Array:
-        """Return factors that cut each component's spread to `WILD_SPREAD` times the typical one.
-
-        Otherwise a component of wild outliers would set the pooled covariance, and blur the rest.
-        """
-        least = self.floor.min()
-        spreads = variances @ (least / self.floor / len(self.floor))
-        logs = xp.log(least + spreads / xp.maximum(counts, TINY))
-        excess = logs - _pooled(xp, counts * logs, counts) - math.log(WILD_SPREAD)
-        return xp.exp(-xp.maximum(excess, 0))
-
-
-def _pooled(xp: Any, sums: Array, counts: Array) -> Array:
-    """Return the mean per row over each model's components."""
-    return sums.sum(axis=1, keepdims=True) / xp.maximum(counts.sum(axis=1, keepdims=True), TINY)
-
-
-def _diagonal(entries: Array) -> Array:
-    """Return a writable view of the variances in contiguous covariances."""
-    if entries.ndim == 3:
-        return entries
-    return entries.reshape(*entries.shape[:2], -1)[..., :: entries.shape[-1] + 1]
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        """The rule as a backend reads it."""
+        kind = self.kind
+        return Smoothing(self.floor, self.rounding, self.shrinkage, kind.shared, kind.isotropic)

@@ -1,9 +1,9 @@
 """Fuzzy c-means (Bezdek 1981)."""
 
-from gpucluster.backend.records import Array, Centres
+from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.solvers.iteration import Run, Schedule, iterate
-from gpucluster.solvers.lloyd import mean_shifts, rounding_moves
+from gpucluster.solvers.iteration import Run, Schedule
+from gpucluster.solvers.lloyd import move_centres, moving
 
 
 def fuzzy_cmeans(rows: Rows, centres: Centres, m: float, schedule: Schedule) -> Run[Centres]:
@@ -13,18 +13,5 @@ def fuzzy_cmeans(rows: Rows, centres: Centres, m: float, schedule: Schedule) -> 
     lowers its objective by at most the share ``schedule.tol``, which trimmed rows cannot inflate
     as they would the variance.
     """
-    xp, rounding = rows.xp, rounding_moves(rows)
-
-    def step(centres: Centres) -> tuple[Centres, Array | None]:
-        sums = rows.fuzzy(centres, m)
-        shifts = mean_shifts(xp, sums.moments)
-        moved = centres.moved(shifts)
-        if schedule.tol is None:
-            return moved, None
-        counts, moves = sums.moments.counts, (shifts * shifts).sum(axis=2)
-        total = counts.sum(axis=1)
-        noise = rounding(centres.points, (sums.objective / xp.where(total > 0, total, 1))[:, None])
-        gain = (counts * moves * (moves > noise)).sum(axis=1)
-        return moved, gain <= schedule.tol * sums.objective
-
-    return iterate(rows.backend, centres.map(rows.backend.upload), step, schedule)
+    rule = moving(rows, schedule.stopping())
+    return move_centres(rows, centres, lambda centres: rows.fuzzy(centres, m), rule, schedule)

@@ -7,10 +7,23 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from gpucluster.backend import Backend
-from gpucluster.backend.records import Array, Population
+from gpucluster.backend.records import Array, Population, Scatter
+from gpucluster.backend.states import (
+    CONVERGED,
+    NEVER,
+    PHASE,
+    RUNNING,
+    STALLED,
+    STEPS,
+    Descent,
+    Progress,
+    Stopping,
+)
+from gpucluster.data import ResidentRows, Rows
 from gpucluster.solvers.clock import Clock
 
 S = TypeVar("S", bound=Population)
+Judged = TypeVar("Judged", Descent, Progress)
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,10 @@ class Schedule:
     """None takes all `max_iter` steps, and so never waits for a device."""
     clock: Clock = field(default_factory=Clock)
     on_step: Callable[[], object] | None = None
+
+    def stopping(self, scale: float = 1.0) -> Stopping:
+        """Return the part that a backend judges by, with the tolerance in units of `scale`."""
+        return Stopping(self.max_iter, NEVER if self.tol is None else self.tol * scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +81,49 @@ def iterate(
         as_given = np.argsort(np.concatenate([*order, running]))
         state = concatenate(backend.xp, [*retired, state])[backend.upload(as_given)]
     return Run(state, n_iter, converged)
+
+
+def descend(
+    rows: Rows,
+    state: Judged,
+    step: Callable[[Judged], Judged],
+    schedule: Schedule,
+    shape: tuple[int, Scatter | None],
+    rescue: Callable[[Judged], Judged] | None = None,
+) -> Run[Judged]:
+    """Repeat `step`: a pass with `shape` for its slots and scatter, and an update by the backend.
+
+    Where the passes skip finished models, the population stays whole and the host looks only
+    every few steps. Elsewhere it looks at each, and retires them. `rescue` takes the step of the
+    models that have stalled.
+    """
+    backend, blind = rows.backend, schedule.tol is None and rescue is None
+    every = backend.steps_per_look(rows.n_features, *shape) if isinstance(rows, ResidentRows) else 1
+
+    def look(state: Judged) -> tuple[Judged, np.ndarray]:
+        status = backend.download(state.status)
+        if rescue is not None and STALLED in status[:, PHASE].tolist():
+            state = rescue(state)
+            status = backend.download(state.status)
+        return state, status
+
+    def watched(state: Judged) -> tuple[Judged, Array | None]:
+        if blind:
+            return step(state), None
+        state, status = look(step(state))
+        phases = status[:, PHASE]
+        return state, phases == CONVERGED if np.count_nonzero(phases) else None
+
+    if every == 1 or blind or not schedule.max_iter:
+        return iterate(backend, state, watched, schedule)
+    n_steps = 0
+    while True:
+        state = step(state)
+        n_steps += 1
+        if schedule.on_step is not None:
+            schedule.on_step()
+        expired = schedule.clock.expired
+        if expired or n_steps % every == 0 or n_steps >= schedule.max_iter:
+            state, status = look(state)
+            if expired or RUNNING not in status[:, PHASE]:
+                return Run(state, status[:, STEPS].astype(np.int64), status[:, PHASE] == CONVERGED)

@@ -1,22 +1,18 @@
 """Lloyd's k-means algorithm."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from gpucluster.backend.records import Array, Centres, Moments, Population
+from gpucluster.backend.records import Array, AssignSums, Centres, FuzzySums, Moments, Population
+from gpucluster.backend.states import PHASE, RUNNING, SPENT, STALLED, Descent, Moving, Stopping
+from gpucluster.backend.updates import TINY, mean_shifts
 from gpucluster.data import Chunk, Rows
-from gpucluster.solvers.iteration import Run, Schedule, iterate
-from gpucluster.solvers.sphere import projected
+from gpucluster.solvers.iteration import Run, Schedule, descend
 
-TINY = float(np.finfo(np.float64).tiny)  # stands in for a count of zero, under a sum of zero
-
-
-def mean_shifts(xp: Any, moments: Moments) -> Array:
-    """Return the ``(P, K, d)`` steps from the centres to their rows' means; zero if it has none."""
-    return moments.first / xp.maximum(moments.counts, TINY)[..., None]
+__all__ = ["TINY", "mean_shifts"]
 
 
 def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = True) -> Run[Centres]:
@@ -26,57 +22,49 @@ def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = Tr
     columns' mean variance, or when none moves by more than rounding: its labels then repeat.
     With `reseed` an empty cluster takes over the worst-fitted row; without, it stays put.
     """
-    xp, rounding = rows.xp, rounding_moves(rows)
-    small = (schedule.tol or 0) * float(rows.summary.variance.mean())
-    near = max(small, centres.points.shape[1] * _most_rounding(rows))
-
-    def step(centres: Centres) -> tuple[Centres, Array | None]:
-        sums = rows.assign(centres)
-        if rows.reading.spherical:
-            sums = projected(xp, centres, sums)
-        counts = sums.moments.counts
-        if reseed and xp.count_nonzero(counts) < xp.count_nonzero(centres.active):
-            shifts = _reseeding_shifts(rows, centres, sums.moments)
-        else:
-            shifts = mean_shifts(xp, sums.moments)
-        if schedule.tol is None:
-            return centres.moved(shifts), None
-        total_moves = xp.einsum("pkd,pkd->p", shifts, shifts)
-        if near == small:
-            return centres.moved(shifts), total_moves <= small
-        if not xp.count_nonzero(total_moves <= near):  # spares most steps the finer test
-            return centres.moved(shifts), None
-        noise = rounding(centres.points, sums.squares / xp.maximum(counts, TINY))
-        settled = (_squared_lengths(xp, shifts) <= noise).all(axis=1)
-        return centres.moved(shifts), settled | (total_moves <= small)
-
-    return iterate(rows.backend, centres.map(rows.backend.upload), step, schedule)
+    stopping = schedule.stopping(float(rows.summary.variance.mean()))
+    rule = moving(rows, stopping, stall=reseed)
+    return move_centres(rows, centres, rows.assign, rule, schedule)
 
 
-def rounding_moves(rows: Rows) -> Callable[[Array, Array], Array]:
-    """Return a bound on the squared moves that rounding alone causes.
-
-    It is a function of the ``(P, K, d)`` centres and their rows' mean squared distances.
-    """
-    xp, eps = rows.xp, float(np.finfo(rows.dtype).eps)
-    offset = rows.backend.upload(rows.offset)
-
-    def bound(points: Array, spreads: Array) -> Array:
-        magnitudes = _squared_lengths(xp, points - offset) + spreads
-        return (2 * eps) ** 2 * magnitudes + 2.0**-104 * _squared_lengths(xp, points)
-
-    return bound
+def moving(rows: Rows, stopping: Stopping, *, stall: bool = False) -> Moving:
+    """Return the rule by which centres move among these rows."""
+    offset, eps = rows.backend.upload(rows.offset.astype(np.float64)), np.finfo(rows.dtype).eps
+    return Moving(stopping, offset, float(eps), stall, rows.reading.spherical)
 
 
-def _most_rounding(rows: Rows) -> float:
-    """Return a value that `rounding_moves` exceeds for no centre among the rows."""
-    summary, eps = rows.summary, float(np.finfo(rows.dtype).eps)
-    reach = abs(summary.mean - rows.offset) + np.sqrt(summary.variance * summary.n_observations)
-    return float(20 * eps**2 * reach @ reach + 2.0**-103 * summary.mean @ summary.mean)
+def move_centres(
+    rows: Rows,
+    centres: Centres,
+    measure: Callable[[Centres], AssignSums | FuzzySums],
+    rule: Moving,
+    schedule: Schedule,
+) -> Run[Centres]:
+    """Alternate the pass `measure` and the backend's move, and reseed the models that stall."""
+    backend, start = rows.backend, centres.map(rows.backend.upload)
 
+    def step(before: Descent) -> Descent:
+        return backend.move(before, measure(before.centres), rule)
 
-def _squared_lengths(xp: Any, vectors: Array) -> Array:
-    return xp.einsum("pkd,pkd->pk", vectors, vectors)
+    def reseed(stalled: Descent) -> Descent:
+        """Take the step of the stalled models alone."""
+        status = backend.download(stalled.status).copy()
+        resumed = status[:, PHASE] == STALLED
+        status[:, PHASE] = np.where(resumed, RUNNING, SPENT)
+        centres = replace(stalled.centres, active=stalled.slots)
+        sums = measure(centres)
+        sums = replace(sums, moments=_reseeded(rows, centres, sums.moments))
+        before = Descent(centres, stalled.slots, backend.upload(status))
+        after = backend.move(before, sums, replace(rule, stall=False))
+        return Descent(
+            centres.at(after.centres.points, after.centres.active | stalled.centres.active),
+            stalled.slots,
+            rows.xp.where(backend.upload(resumed)[:, None], after.status, stalled.status),
+        )
+
+    shape, rescue = (start.active.shape[1], None), reseed if rule.stall else None
+    run = descend(rows, Descent(start, start.active), step, schedule, shape, rescue)
+    return Run(start.at(run.state.centres.points, start.active), run.n_iter, run.converged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +99,8 @@ def worst_rows(rows: Rows, centres: Centres, count: int) -> WorstRows:
     return joined.worst(rows.xp, count)
 
 
-def _reseeding_shifts(rows: Rows, centres: Centres, moments: Moments) -> Array:
-    """Return the centres' steps after each empty cluster has taken a far row from another."""
+def _reseeded(rows: Rows, centres: Centres, moments: Moments) -> Moments:
+    """Return the moments after each empty cluster has taken a far row from another."""
     xp = rows.xp
     empty = centres.active & (moments.counts == 0)
     far = worst_rows(rows, centres, int(empty.sum(axis=1).max()))
@@ -126,4 +114,4 @@ def _reseeding_shifts(rows: Rows, centres: Centres, moments: Moments) -> Array:
     counts = moments.counts + gains.sum(axis=2)
     first = moments.first + gains @ far.points - gains.sum(axis=2)[..., None] * centres.points
     kept = counts > 1e-6 * moments.counts  # more than rounding leaves of a cluster's only row
-    return mean_shifts(xp, Moments(counts, first * kept[..., None]))
+    return Moments(counts, first * kept[..., None])

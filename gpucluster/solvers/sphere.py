@@ -4,20 +4,12 @@ Between unit vectors |x - c|^2 = 2 (1 - cos), so the nearest centre is the most 
 the best centre for a cluster is the direction of its mean.
 """
 
-from dataclasses import replace
 from typing import Any
 
-from gpucluster.backend.records import Array, AssignSums, Centres
+from gpucluster.backend.records import Array
 
 
 def directions(xp: Any, points: Array, otherwise: Array) -> Array:
     """Return ``(..., d)`` `points` at unit length, and `otherwise` for those that have none."""
     lengths = xp.sqrt((points * points).sum(axis=-1, keepdims=True))
     return xp.where(lengths > 0, points / xp.where(lengths > 0, lengths, 1), otherwise)
-
-
-def projected(xp: Any, centres: Centres, sums: AssignSums) -> AssignSums:
-    """Return the sums as if each cluster's mean lay on the sphere, so that a step leads there."""
-    counts, points = sums.moments.counts[..., None], centres.points
-    targets = directions(xp, counts * points + sums.moments.first, points)
-    return replace(sums, moments=replace(sums.moments, first=counts * (targets - points)))
