@@ -6,20 +6,23 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gpucluster
-from gpucluster.backend.simd.compiler import describe, processor
+from gpucluster.backend.simd.compiler import compiled, launch
+from gpucluster.backend.simd.machine import describe, processor
+from gpucluster.backend.simd.staging import Variable
 
 PACKAGE = Path(gpucluster.__file__).parent
 PARITY = """
 import sys
 from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
-from gpucluster.backend.simd import SimdBackend, compiler
+from gpucluster.backend.simd import SimdBackend, machine
 
 if sys.argv[1:]:
-    imitated = compiler.describe(*sys.argv[1:])
-    compiler.describe = lambda *_: imitated
+    imitated = machine.describe(*sys.argv[1:])
+    machine.describe = lambda *_: imitated
 for d, dtype, names in [
     (6, "float32", ["assign", "gaussian, full"]),
     (21, "float32", ["assign", "gaussian, full", "whiten"]),
@@ -60,14 +63,17 @@ def test_instruction_sets_are_told_apart():
 
 
 @pytest.mark.skipif(processor().name not in ("AVX2", "AVX-512"), reason="needs an AVX2 processor")
+@pytest.mark.slow
 def test_compiled_for_avx2_only():
     assert "AVX2" in run(PARITY, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx,+avx2,+fma")
 
 
+@pytest.mark.slow
 def test_compiled_for_a_generic_processor():
     assert "AVX" not in run(PARITY, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
 
 
+@pytest.mark.slow
 def test_blocked_as_for_avx_512():
     """LLVM splits vectors that are too wide, so any processor can run their lane arithmetic."""
     assert "AVX-512" in run(PARITY, "x86_64-linux", "+avx512f")
@@ -106,3 +112,55 @@ def test_an_install_with_nowhere_to_cache_works_and_says_so(install):
 def test_a_disabled_compiler_is_named():
     with pytest.raises(AssertionError, match="Unset NUMBA_DISABLE_JIT"):
         run(WHITEN, NUMBA_DISABLE_JIT="1")
+
+
+def test_a_change_that_leaves_a_kernel_alone_does_not_compile_it_again(install):
+    options = {"folder": install, "NUMBA_DEBUG_CACHE": "1", "NUMBA_CACHE_DIR": str(install / "c")}
+    run(WHITEN, **options)
+    with (install / "gpucluster" / "backend" / "simd" / "cholesky.py").open("a") as source:
+        source.write("# a remark\n")
+    assert "data loaded" in run(WHITEN, **options)
+
+
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda code: code[:-99] + bytes(99)])
+def test_a_damaged_cache_file_is_compiled_again(tmp_path, damage):
+    options = {"NUMBA_DEBUG_CACHE": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    run(WHITEN, **options)
+    for path in tmp_path.rglob("*.kernel"):
+        path.write_bytes(damage(path.read_bytes()))
+    output = run(WHITEN, **options)
+    assert "[[0.5]]" in output
+    assert "data loaded" not in output
+    assert "data loaded" in run(WHITEN, **options)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_compile_says_so_on_a_terminal(tmp_path, terminal):
+    impatient = f"""
+import sys
+from gpucluster.backend.simd import compiler
+
+compiler.SILENT_SECONDS = 0
+sys.stderr.isatty = lambda: {terminal}
+"""
+    first, second = (run(impatient + WHITEN, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.count("compiling kernels") == terminal
+    assert "compiling kernels" not in second
+
+
+def scale_first(variant, buffer, task, arguments):
+    (factor,), (values,) = task, arguments
+    values[0] = values[0] * factor
+    return Variable(0)
+
+
+def test_a_kernel_refuses_what_is_not_an_array_or_number_and_keeps_no_reference():
+    values = np.array([2.0, 5.0])
+    kernel, references = compiled(scale_first, (), (1.5,), (values,)), sys.getrefcount(values)
+    launch(kernel, (values,), (1.5,))
+    for arguments, task in [((None,), (1.5,)), ((values,), ("1.5",))]:
+        with pytest.raises(TypeError):
+            launch(kernel, arguments, task)
+    del arguments
+    assert values.tolist() == [3, 5]
+    assert sys.getrefcount(values) == references

@@ -1,151 +1,106 @@
-"""Compile staged kernels with numba, and keep them in its disk cache."""
+"""Turn staged kernels into functions: from memory, from disk, or by compiling them."""
 
 import hashlib
+import inspect
+import os
+import sys
 import threading
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numba
 import numpy as np
-from llvmlite import binding
-from numba.core.codegen import get_host_cpu_features
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic
 
-from gpucluster.backend.simd.staging import BUILDER, Pointer, Value
+from gpucluster.backend.simd import machine, store
+from gpucluster.backend.simd.entry import StagedArray, kernel_module, signature_of
+from gpucluster.backend.simd.machine import processor
+from gpucluster.backend.simd.staging import Value
+
+__all__ = ["StagedArray", "compiled", "launch", "processor"]
 
 Writer: TypeAlias = Callable[..., Value]
 KEPT_SCRATCH_BYTES = 8 << 20
 """A thread keeps scratch up to this size between launches."""
+SILENT_SECONDS = 1.0
+"""A process that compiles for longer than this, in all, says so on a terminal."""
 
-# numba would notice a change to this file alone, but a kernel is made from its neighbours too.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_WRITERS: dict[str, Writer] = {}
-_KERNELS: dict[tuple[Writer, tuple], Any] = {}
+_KERNELS: dict[tuple[Writer, tuple], Callable[..., int]] = {}
+# Read on import, so that they are the sources that this process runs even if the files change.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+_PIPELINE = Path(machine.__file__).read_bytes()
 
 
 class _ThreadScratch(threading.local):
     buffer = np.empty(0, np.uint8)
 
 
-_scratch = _ThreadScratch()
+class _Compiling:
+    """The turn to compile, and the word to a user who is kept waiting."""
 
+    def __init__(self) -> None:
+        self.renew_lock()
+        self._seconds, self._announced = 0.0, False
 
-@dataclass(frozen=True)
-class Processor:
-    """The instruction set that numba compiles for."""
+    def renew_lock(self) -> None:
+        self.lock = threading.Lock()
 
-    name: str
-    vector_bytes: int
-    registers: int
-
-
-@cache
-def _features() -> str:
-    chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    return get_host_cpu_features() if chosen is None else chosen
-
-
-def describe(triple: str, features: str) -> Processor:
-    """Read the vector registers from an LLVM target triple and feature list."""
-    if triple.startswith(("aarch64", "arm64")):
-        return Processor("NEON", 16, 32)
-    for feature, known in {
-        "+avx512f": Processor("AVX-512", 64, 32),
-        "+avx2": Processor("AVX2", 32, 16),
-        "+avx": Processor("AVX", 32, 16),
-    }.items():
-        if feature in features.split(","):
-            return known
-    return Processor("128-bit vectors", 16, 16)
-
-
-@cache
-def processor() -> Processor:
-    return describe(binding.get_process_triple(), _features())
-
-
-class StagedArray(Pointer):
-    """An array argument, as a kernel sees it."""
-
-    def __init__(self, array: Any, ndim: int) -> None:
-        super().__init__(array.data, array.data.type.pointee)
-        extract = BUILDER.get().extract_value
-        self.size = Value(array.nitems)
-        self.byte_strides = [Value(extract(array.strides, axis)) for axis in range(ndim)]
-
-
-def _stage(context: Any, kind: Any, value: Any) -> Any:
-    builder = BUILDER.get()
-    if isinstance(kind, numba.types.Tuple | numba.types.UniTuple):
-        items = (builder.extract_value(value, index) for index in range(len(kind)))
-        return [_stage(context, *item) for item in zip(kind.types, items, strict=True)]
-    if isinstance(kind, numba.types.Array):
-        return StagedArray(context.make_array(kind)(context, builder, value), kind.ndim)
-    return Value(value)
-
-
-@intrinsic(prefer_literal=True)
-def _write_body(_: Any, name: Any, inputs: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.function.attributes.add("noinline")  # or it is compiled again in its wrapper
-        token = BUILDER.set(builder)
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        start = time.monotonic()
+        timer = threading.Timer(SILENT_SECONDS - self._seconds, self._announce)
+        timer.start()
         try:
-            return _WRITERS[name.literal_value](*_stage(context, inputs, values[1])).parts[0]
+            yield
         finally:
-            BUILDER.reset(token)
+            timer.cancel()
+            timer.join()
+            self._seconds += time.monotonic() - start
 
-    return numba.int64(name, inputs), generate
-
-
-def _type_of(example: Any) -> Any:
-    if isinstance(example, tuple):
-        return numba.types.Tuple([_type_of(item) for item in example])
-    if isinstance(example, np.ndarray):
-        dtype = numba.from_dtype(example.dtype)
-        return numba.types.Array(dtype, example.ndim, "A", readonly=True, aligned=False)
-    return numba.typeof(example)
+    def _announce(self) -> None:
+        if not self._announced and sys.stderr and sys.stderr.isatty():
+            self._announced = True
+            print("gpucluster: compiling kernels, which later runs will reuse", file=sys.stderr)
 
 
-def _compile(write: Writer, variant: tuple, task: tuple, arguments: tuple) -> Any:
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+_scratch, _compiling = _ThreadScratch(), _Compiling()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_compiling.renew_lock)
+
+
+@cache
+def _source_of(write: Writer) -> bytes:
+    return Path(inspect.getfile(write)).read_bytes()
+
+
+def _key(content: bytes) -> str:
+    return hashlib.sha256(machine.identity().encode() + content).hexdigest()[:32]
+
+
+def _build(write: Writer, variant: tuple, task: tuple, arguments: tuple) -> Callable[..., int]:
+    """Look for a kernel by its sources, which is quick, and then by the LLVM text they stage.
+
+    So a change to the sources compiles only the kernels that it alters.
+    """
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         raise RuntimeError(
             'The "numba" backend has only compiled kernels. Unset NUMBA_DISABLE_JIT, or use '
             'backend="numpy".'
         )
-    # numba names cache files after the function and numbers the versions within, so processes
-    # that compile different versions at once can swap them. Here each has a name to itself.
-    target = numba.config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
-    digest = hashlib.sha256(_SOURCES + f"{target}{_features()}{processor()}".encode()).hexdigest()
-    name = "_".join(map(str, (write.__name__, *variant, digest[:12])))
-    Task, Arguments = type(task), type(arguments)
-    _WRITERS[name] = lambda buffer, task, arguments: write(
-        variant, buffer, Task(*task), Arguments(*arguments)
-    )
-
-    def kernel(inputs: Any) -> int:
-        return _write_body(name, inputs)  # type: ignore[call-arg]
-
-    kernel.__name__ = kernel.__qualname__ = name
-    signature = (_type_of((_scratch.buffer, task, arguments)),)
-    jit = numba.njit(nogil=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
-    dispatcher = jit(kernel)
-    try:
-        dispatcher.enable_caching()
-        dispatcher.compile(signature)
-    except (RuntimeError, OSError):  # no cache folder can be made, or it cannot be written to
-        dispatcher = jit(kernel)
-        dispatcher.compile(signature)
-        warnings.warn(
-            "Compiled kernels cannot be cached, so each process compiles them again. "
-            "Set NUMBA_CACHE_DIR to a directory that can be written to.",
-            stacklevel=1,
-        )
-    return dispatcher.overloads[signature]
+    inputs = _scratch.buffer, task, arguments
+    request = write.__module__, write.__qualname__, variant, signature_of(inputs), processor()
+    by_source = _key(_SOURCES + _source_of(write) + repr(request).encode())
+    if not (code := store.fetch(by_source)):
+        with _compiling.timed():
+            text = str(kernel_module(partial(write, variant), inputs))
+            by_text = _key(_PIPELINE + text.encode())
+            if not (code := store.fetch(by_text)):
+                code = machine.object_code(text)
+                store.keep(by_text, code)
+        store.keep(by_source, code)
+    return machine.load(code)
 
 
 def compiled(write: Writer, variant: tuple, task: tuple, arguments: tuple) -> Callable[..., int]:
@@ -156,9 +111,9 @@ def compiled(write: Writer, variant: tuple, task: tuple, arguments: tuple) -> Ca
     """
     key = write, variant
     if key not in _KERNELS:
-        with global_compiler_lock:
-            _KERNELS[key] = _KERNELS.get(key) or _compile(write, variant, task, arguments)
-    return _KERNELS[key].entry_point
+        with _compiling.lock:
+            _KERNELS[key] = _KERNELS.get(key) or _build(write, variant, task, arguments)
+    return _KERNELS[key]
 
 
 def launch(kernel: Callable[..., int], arguments: tuple, task: tuple) -> None:

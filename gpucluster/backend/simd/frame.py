@@ -17,6 +17,7 @@ from gpucluster.backend.simd.staging import (
     Value,
     bits_of,
     filled,
+    opaque,
 )
 
 CACHE_LINE = 64
@@ -109,7 +110,7 @@ class Scratch:
         self._used: Operand = 0
 
     def take(self, kind: ir.Type, count: Operand) -> Pointer:
-        piece = Pointer((self._buffer + (self._start + self._used)).address, kind)
+        piece = Pointer(opaque((self._buffer + (self._start + self._used)).address), kind)
         self._used = self._used + round_up(count * (bits_of(kind) // 8), CACHE_LINE)
         return piece
 

@@ -1,4 +1,4 @@
-"""Arithmetic that writes itself into the kernel that numba is compiling.
+"""Arithmetic that writes itself into the kernel that is being compiled.
 
 The kernels are staged: their Python source runs once, at compile time, on `Value` objects whose
 operators emit LLVM instructions. So Python's own ``for``, ``if`` and lists are free at run time,
@@ -12,7 +12,6 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils
 
 BUILDER: ContextVar[ir.IRBuilder] = ContextVar("builder")
 BYTE, INT32, INT64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
@@ -24,6 +23,21 @@ Operand: TypeAlias = Any
 
 def bits_of(kind: ir.Type) -> int:
     return kind.width if isinstance(kind, ir.IntType) else 32 if kind == FLOAT32 else 64
+
+
+def stack_cell(kind: ir.Type) -> ir.Value:
+    """Reserve a place on the stack. LLVM moves to registers only those in the entry block."""
+    entry = ir.IRBuilder(BUILDER.get().function.entry_basic_block)
+    entry.position_before(entry.block.terminator)
+    return entry.alloca(kind)
+
+
+def call(name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+    """Call a function of LLVM or of this process."""
+    builder = BUILDER.get()
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
+    return builder.call(function, arguments)
 
 
 def _operator(integer: str, real: str = "", reflected: bool = False) -> Callable[..., "Value"]:
@@ -123,7 +137,7 @@ class Variable(Value):
     def __init__(self, initial: Operand) -> None:
         parts = (initial if isinstance(initial, Value) else Value(INT64(initial))).parts
         super().__init__(*parts)
-        self._cells = [cgutils.alloca_once(BUILDER.get(), part.type) for part in parts]
+        self._cells = [stack_cell(part.type) for part in parts]
         self.set(Value(*parts))
 
     @property
@@ -178,13 +192,15 @@ class Pointer:
         return Pointer(chosen, self.kind)
 
     def clear(self, count: Operand) -> None:
-        cgutils.memset(BUILDER.get(), self.address, self._bytes(count), 0)
+        self._fill("llvm.memset.p0.i64", BYTE(0), count)
 
     def copy_from(self, source: "Pointer", count: Operand) -> None:
-        cgutils.raw_memcpy(BUILDER.get(), self.address, source.address, self._bytes(count), 1)
+        self._fill("llvm.memcpy.p0.p0.i64", Pointer(source.address, BYTE).address, count)
 
-    def _bytes(self, count: Operand) -> ir.Value:
-        return Variable(count * (bits_of(self.kind) // 8)).parts[0]
+    def _fill(self, function: str, source: ir.Value, count: Operand) -> None:
+        size = Variable(count * (bits_of(self.kind) // 8)).astype(INT64).parts[0]
+        target, volatile = Pointer(self.address, BYTE).address, ir.IntType(1)(0)
+        call(function, ir.VoidType(), target, source, size, volatile)
 
 
 def _spread(operand: Operand, like: Value) -> Sequence[ir.Value]:
@@ -219,12 +235,10 @@ def filled(kind: ir.Type, value: Operand, lanes: int, parts: int = 1) -> Value:
 
 def _llvm_function(name: str, *operands: Operand) -> Value:
     def emit(*parts: ir.Value) -> ir.Value:
-        builder, value = BUILDER.get(), Value(parts[0])
+        value = Value(parts[0])
         vector = f"v{value.type.count}" if isinstance(value.type, ir.VectorType) else ""
         full_name = f"llvm.{name}.{vector}{'f' if value.is_real else 'i'}{bits_of(value.kind)}"
-        signature = ir.FunctionType(value.type, [value.type] * len(parts))
-        function = cgutils.get_or_insert_function(builder.module, signature, full_name)
-        return builder.call(function, parts)
+        return call(full_name, value.type, *parts)
 
     return lanewise(emit, *operands)
 
@@ -268,10 +282,18 @@ def shuffle(a: Value, b: Value, lanes: Sequence[int]) -> Value:
 
 def prefetch(source: Pointer) -> None:
     """Ask for a cache line that will soon be read. The address need not be valid."""
-    builder, address = BUILDER.get(), Pointer(source.address, BYTE).address
-    signature = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
-    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
+    address = Pointer(source.address, BYTE).address
+    call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(3), INT32(1))
+
+
+def opaque(value: ir.Value) -> ir.Value:
+    """Return an integer or address whose origin LLVM cannot see. It costs no instruction.
+
+    In each loop that uses a long sum, LLVM tries its terms in every grouping. For addresses in
+    scratch, that search would be over half the time of compiling.
+    """
+    signature = ir.FunctionType(value.type, [value.type])
+    return BUILDER.get().asm(signature, "", "=r,0", [value], side_effect=False)
 
 
 def barrier() -> None:
