@@ -1,6 +1,7 @@
 """What the rest of the package may ask of a backend."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -17,6 +18,7 @@ from gpucluster.backend.records import (
     Gaussians,
     GaussianSums,
     Moments,
+    PassName,
     RowScores,
     Scatter,
 )
@@ -87,10 +89,20 @@ class Backend(ABC):
         """Take the M-step of each running mixture, and judge the change in its log-likelihood."""
         return updates.improve(self.xp, before, sums, rule, stopping)
 
+    def repeated(
+        self, name: PassName, block: Block, offset: Array, *options: Any
+    ) -> Callable[[Any], Any] | None:
+        """Return a pass that is cheaper to call again and again, if the backend has one.
+
+        It takes models that still lie `offset` from the rows. Each call may overwrite the sums of
+        the last. `options` are those that follow the models in the pass's own method.
+        """
+        return None
+
     def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
         """Return how many solver steps to queue before waiting for the models' status.
 
-        More than one promises that passes of this shape skip a model with no active slot.
+        More than one promises that such a `repeated` pass skips a model with no active slot.
         """
         return 1
 

@@ -1,4 +1,4 @@
-"""Compare a backend's passes with the float64 reference, on made-up rows and models."""
+"""Compare a backend's passes and updates with the float64 reference, on made-up rows and models."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +8,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpucluster.backend.interface import Backend
-from gpucluster.backend.records import Array, Block, Centres, Gaussians, Record, RowScores
+from gpucluster.backend.records import (
+    Array,
+    AssignSums,
+    Block,
+    Centres,
+    FuzzySums,
+    Gaussians,
+    GaussianSums,
+    Moments,
+    Record,
+)
+from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 from gpucluster.backend.tensor import TensorBackend
 
 TOLERANCES = {"float32": 2e-4, "float64": 1e-10}
@@ -31,8 +42,42 @@ class Whitened(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class MadeSums(Record):
+    """What an update is given: moments that no pass has rounded, and a step already taken."""
+
+    moments: Moments  # with full second moments
+    variances: Array  # their diagonals
+    squares: Array  # (P, K)
+    weights: Array  # (P, K)
+    totals: Array  # (P,)
+    floor: Array  # (d,)
+    status: Array
+
+    @classmethod
+    def draw(cls, covariances: np.ndarray, active: np.ndarray, rng: np.random.Generator) -> Self:
+        P, K, d, _ = covariances.shape
+        counts = rng.uniform(1, 50, (P, K)) * active
+        counts[-1, -1] = 0  # an empty cluster
+        # The first model hardly moves, and each has a component wild enough to be tamed.
+        shifts = rng.normal(size=(P, K, d)) * np.where(np.arange(P), 1, 1e-3)[:, None, None]
+        spreads = covariances * np.where(np.arange(K) == K - 2, 1e9, 1)[:, None, None]
+        second = counts[..., None, None] * (spreads + shifts[..., None] * shifts[..., None, :])
+        variances = second.diagonal(axis1=-2, axis2=-1).copy()
+        status = np.int32([[model % 3, 0] for model in range(P)])
+        return cls(
+            Moments(counts, counts[..., None] * shifts, second),
+            variances,
+            variances.sum(axis=2) / 1e9,
+            active / active.sum(axis=1, keepdims=True),
+            1.0 + np.arange(P),
+            rng.uniform(0.01, 0.1, d),
+            status,
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Problem(Record):
-    """Weighted rows and masked models of mixed sizes: the inputs of every pass."""
+    """Weighted rows and masked models of mixed sizes: the inputs of every pass and update."""
 
     block: Block
     centres: Centres
@@ -40,6 +85,7 @@ class Problem(Record):
     diagonal: Gaussians
     covariances: Array
     least_pivots: Array
+    made: MadeSums
 
     @classmethod
     def draw(cls, shape: Shape, dtype: DTypeLike) -> Self:
@@ -67,7 +113,8 @@ class Problem(Record):
         full = Gaussians(rng.normal(size=(P, K)), points, upper, active, masks)
         covariances = upper.swapaxes(-1, -2) @ upper
         least_pivots = np.full((P, K, d), 1e-9)
-        return cls(block, centres, full, replace(full, whiteners=scales), covariances, least_pivots)
+        diagonal, made = replace(full, whiteners=scales), MadeSums.draw(covariances, active, rng)
+        return cls(block, centres, full, diagonal, covariances, least_pivots, made)
 
 
 def _cutoffs(block: Block, centres: Centres) -> np.ndarray:
@@ -77,6 +124,28 @@ def _cutoffs(block: Block, centres: Centres) -> np.ndarray:
     above = np.where(costs > levels[..., None], costs, 2 * levels[..., None] + 1).min(axis=-1)
     widest = (above - levels).argmax(axis=0), np.arange(len(costs))
     return (levels + above)[widest] / 2
+
+
+def _move(on: Backend, p: Problem, fuzzy: bool = False, **options: bool) -> Record:
+    made, centres = p.made, Centres(p.centres.points, p.centres.active)
+    rule = Moving(Stopping(3, tol=0.5), made.floor, 1e-7, **options)
+    sums = FuzzySums(made.totals, made.totals, made.moments)
+    before = Descent(centres, centres.active, made.status)
+    return on.move(before, sums if fuzzy else AssignSums(made.moments, made.squares), rule)
+
+
+def _mixtures(p: Problem, full: bool) -> Mixtures:
+    covariances = p.covariances if full else p.diagonal.whiteners
+    return Mixtures(p.made.weights, p.centres.points, covariances)
+
+
+def _improve(on: Backend, p: Problem, full: bool, **options: Any) -> Record:
+    made = p.made
+    moments = made.moments if full else replace(made.moments, second=made.variances)
+    # Each mean log-likelihood is 1, which is the first model's earlier one alone.
+    sums = GaussianSums(made.totals, made.totals, made.totals, moments)
+    before = Progress(_mixtures(p, full), made.totals, made.totals, made.status)
+    return on.improve(before, sums, Smoothing(made.floor, 1e-3, **options), Stopping(3, tol=0.5))
 
 
 PASSES: dict[str, Callable[[Backend, Problem], Any]] = {
@@ -92,6 +161,15 @@ PASSES: dict[str, Callable[[Backend, Problem], Any]] = {
     "fuzzy": lambda on, p: on.fuzzy(p.block, p.centres, FUZZIFIER),
     "fuzzy, rows": lambda on, p: on.fuzzy_rows(p.block, p.centres, FUZZIFIER),
     "whiten": lambda on, p: Whitened(on.whiten(p.covariances, p.least_pivots)),
+    "move, Lloyd": lambda on, p: _move(on, p, stall=True),
+    "move, unit length": lambda on, p: _move(on, p, unit=True),
+    "move, fuzzy": lambda on, p: _move(on, p, fuzzy=True),
+    "factor, full": lambda on, p: on.factor(_mixtures(p, True)),
+    "factor, diagonal": lambda on, p: on.factor(_mixtures(p, False)),
+    "M-step, full": lambda on, p: _improve(on, p, True, shrinkage=3.0),
+    "M-step, tied": lambda on, p: _improve(on, p, True, shared=True),
+    "M-step, diagonal": lambda on, p: _improve(on, p, False),
+    "M-step, spherical": lambda on, p: _improve(on, p, False, shrinkage=3.0, isotropic=True),
 }
 
 
@@ -110,7 +188,7 @@ def pass_error(backend: Backend, name: str, problem: Problem) -> float:
     def compare(wanted: np.ndarray, found: np.ndarray | None) -> None:
         if found is None or found.shape != wanted.shape:
             errors.append(np.inf)
-        elif isinstance(expected, RowScores) and wanted.dtype.kind == "i":
+        elif wanted.dtype.kind in "bi":
             errors.append(np.mean(found != wanted))
         else:  # against the size of one slot's entries, or of one row's cost
             size = np.abs(wanted).max(axis=tuple(range(2, wanted.ndim)), keepdims=True)

@@ -14,6 +14,8 @@ Array: TypeAlias = Any
 Scatter: TypeAlias = Literal["diagonal", "full"]
 """Which second moments to sum: ``(P, K, d)`` squares or ``(P, K, d, d)`` outer products."""
 
+PassName: TypeAlias = Literal["assign", "gaussian", "fuzzy"]
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -67,9 +69,6 @@ class Centres(Population):
     masks: Array | None = None  # (P, n) bool, the rows each model sums over; any strides
     anchors: Array | None = None  # (P, K, d), assign pass: see `AssignSums.distances`
     cutoffs: Array | None = None  # (P,), fuzzy pass: only rows that cost less are summed
-
-    def moved(self, shifts: Array) -> "Centres":
-        return self.at(self.points + shifts, self.active)
 
     def at(self, points: Array, active: Array) -> "Centres":
         return Centres(points, active, self.masks, self.anchors, self.cutoffs)

@@ -78,11 +78,16 @@ def factor(
     if covariances.ndim == 3:
         whiteners = covariances**-0.5
     else:
-        whiteners = whiten(covariances, 2.0**-52 * covariances.diagonal(axis1=-2, axis2=-1))
+        whiteners = whiten(covariances, relative_pivots(covariances))
     gaussians = from_whiteners(xp, mixtures.weights, mixtures.means, whiteners, mixtures.masks)
     if status is None:
         return gaussians
     return replace(gaussians, active=gaussians.active & (status[:, PHASE] == RUNNING)[:, None])
+
+
+def relative_pivots(covariances: Array) -> Array:
+    """Return the least pivots that still stand out from the rounding of each variance."""
+    return 2.0**-52 * covariances.diagonal(axis1=-2, axis2=-1)
 
 
 def from_whiteners(

@@ -8,11 +8,11 @@ import numpy as np
 
 from gpucluster.backend import Backend, updates
 from gpucluster.backend.records import Centres, Gaussians, Moments
-from gpucluster.backend.states import LEAST_WEIGHT, Mixtures, Progress, Stopping
+from gpucluster.backend.states import LEAST_WEIGHT, Mixtures, Progress
 from gpucluster.backend.updates import TINY, from_whiteners
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule, CovarianceType
-from gpucluster.solvers.iteration import Run, Schedule, descend
+from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
 
 __all__ = ["LEAST_WEIGHT", "Mixtures", "Progress", "from_whiteners"]
 
@@ -57,24 +57,19 @@ def score(rows: Rows, mixtures: Mixtures) -> Progress:
 
 
 def em_step(rows: Rows, mixtures: Mixtures, rule: CovarianceRule) -> Progress:
-    return replace(_step(rows, Progress(mixtures), rule, Stopping(1)), status=None)
+    return em(rows, mixtures, rule, Schedule(1)).state
 
 
 def em(rows: Rows, mixtures: Mixtures, rule: CovarianceRule, schedule: Schedule) -> Run[Progress]:
     """Run EM until a step changes the mean log-likelihood by less than ``schedule.tol``."""
-    start, stopping = Progress(mixtures), schedule.stopping()
+    backend, expect, stopping = rows.backend, repeated(rows, "gaussian"), schedule.stopping()
+
+    def step(before: Progress) -> Progress:
+        sums = expect(backend.factor(before.mixtures, before.status))
+        return backend.improve(before, sums, rule.smoothing, stopping)
+
+    start, shape = Progress(mixtures), (mixtures.weights.shape[1], rule.kind.scatter)
     if not schedule.max_iter:
         start = Progress(mixtures, np.full(len(mixtures), -np.inf), np.zeros(len(mixtures)))
-    run = descend(
-        rows,
-        start.map(rows.backend.upload),
-        lambda before: _step(rows, before, rule, stopping),
-        schedule,
-        (mixtures.weights.shape[1], rule.kind.scatter),
-    )
+    run = descend(rows, start.map(backend.upload), step, schedule, shape)
     return replace(run, state=replace(run.state, status=None))
-
-
-def _step(rows: Rows, before: Progress, rule: CovarianceRule, stopping: Stopping) -> Progress:
-    sums = rows.gaussian(rows.backend.factor(before.mixtures, before.status))
-    return rows.backend.improve(before, sums, rule.smoothing, stopping)

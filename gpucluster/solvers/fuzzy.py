@@ -2,7 +2,7 @@
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.solvers.iteration import Run, Schedule
+from gpucluster.solvers.iteration import Run, Schedule, repeated
 from gpucluster.solvers.lloyd import move_centres, moving
 
 
@@ -14,4 +14,4 @@ def fuzzy_cmeans(rows: Rows, centres: Centres, m: float, schedule: Schedule) -> 
     as they would the variance.
     """
     rule = moving(rows, schedule.stopping())
-    return move_centres(rows, centres, lambda centres: rows.fuzzy(centres, m), rule, schedule)
+    return move_centres(rows, centres, repeated(rows, "fuzzy", m), rule, schedule)

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from gpucluster.backend import Backend
-from gpucluster.backend.records import Array, Population, Scatter
+from gpucluster.backend.records import Array, PassName, Population, Scatter
 from gpucluster.backend.states import (
     CONVERGED,
     NEVER,
@@ -19,7 +19,7 @@ from gpucluster.backend.states import (
     Progress,
     Stopping,
 )
-from gpucluster.data import ResidentRows, Rows
+from gpucluster.data import Chunk, ResidentRows, Rows
 from gpucluster.solvers.clock import Clock
 
 S = TypeVar("S", bound=Population)
@@ -83,6 +83,18 @@ def iterate(
     return Run(state, n_iter, converged)
 
 
+def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
+    """Return a pass for a solver's steps. Each call may overwrite the sums of the last."""
+    chunk = _plain_chunk(rows)
+    direct = rows.backend.repeated(name, chunk.block, chunk.offset, *options) if chunk else None
+    return direct or (lambda models: getattr(rows, name)(models, *options))
+
+
+def _plain_chunk(rows: Rows) -> Chunk | None:
+    """Return the rows as one chunk, if they are one, and its passes are the backend's own."""
+    return rows.chunk if isinstance(rows, ResidentRows) and type(rows.chunk) is Chunk else None
+
+
 def descend(
     rows: Rows,
     state: Judged,
@@ -98,7 +110,7 @@ def descend(
     models that have stalled.
     """
     backend, blind = rows.backend, schedule.tol is None and rescue is None
-    every = backend.steps_per_look(rows.n_features, *shape) if isinstance(rows, ResidentRows) else 1
+    every = backend.steps_per_look(rows.n_features, *shape) if _plain_chunk(rows) else 1
 
     def look(state: Judged) -> tuple[Judged, np.ndarray]:
         status = backend.download(state.status)

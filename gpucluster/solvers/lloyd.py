@@ -10,7 +10,7 @@ from gpucluster.backend.records import Array, AssignSums, Centres, FuzzySums, Mo
 from gpucluster.backend.states import PHASE, RUNNING, SPENT, STALLED, Descent, Moving, Stopping
 from gpucluster.backend.updates import TINY, mean_shifts
 from gpucluster.data import Chunk, Rows
-from gpucluster.solvers.iteration import Run, Schedule, descend
+from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
 
 __all__ = ["TINY", "mean_shifts"]
 
@@ -24,7 +24,7 @@ def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = Tr
     """
     stopping = schedule.stopping(float(rows.summary.variance.mean()))
     rule = moving(rows, stopping, stall=reseed)
-    return move_centres(rows, centres, rows.assign, rule, schedule)
+    return move_centres(rows, centres, repeated(rows, "assign"), rule, schedule)
 
 
 def moving(rows: Rows, stopping: Stopping, *, stall: bool = False) -> Moving:

@@ -1,5 +1,7 @@
 """Turn the records of a pass into the arguments of its kernel, and its sums into records."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from gpucluster.backend.records import (
     Gaussians,
     GaussianSums,
     Moments,
+    PassName,
     RowScores,
     Scatter,
 )
@@ -20,8 +23,8 @@ from gpucluster.backend.simd import schedule
 from gpucluster.backend.simd.cholesky import Matrices
 from gpucluster.backend.simd.compiler import processor
 from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Variant
+from gpucluster.backend.simd.stepping import CompiledUpdates
 from gpucluster.backend.simd.threads import allowed_threads, one_blas_thread
-from gpucluster.backend.tensor import TensorBackend
 
 WIDEST_FACTORED = 128
 """Larger covariances are split by halves, with BLAS products, down to this size."""
@@ -93,32 +96,87 @@ def _arguments(
     )
 
 
-class _Sums:
-    """Runs a pass, and gives views of its sums."""
-
-    def __init__(self, variant: Variant, arguments: Arguments, n_threads: int | None) -> None:
-        self._scatter, self._d = variant.scatter, arguments.n_features
-        self._shape = arguments.n_models, arguments.n_slots
-        self.layout = Layout(variant, arguments.n_summed, self._d)
-        self._table = np.zeros((arguments.n_models, self.layout.size))
-        schedule.run_pass(variant, arguments, self._table.ravel(), n_threads)
-
-    def totals(self) -> list[Array]:
-        return [self._table[:, index] for index in range(Layout.N_TOTALS)]
-
-    def per_slot(self, start: int, rank: int = 0) -> Array:
-        stop = start + self._shape[1] * self._d**rank
-        return self._table[:, start:stop].reshape(self._shape + (self._d,) * rank)
-
-    def moments(self) -> Moments:
-        layout, second = self.layout, None
-        if self._scatter:
-            second = self.per_slot(layout.second, 2 if self._scatter == "full" else 1)
-        return Moments(self.per_slot(layout.counts), self.per_slot(layout.first, 1), second)
+def _sums_variant(name: PassName, block: Block, models: Any, *options: Any) -> Variant:
+    if name == "assign":
+        scatter = options[0] if options else None
+        return _variant(name, block, scatter=scatter, anchored=models.anchors is not None)
+    if name == "gaussian":
+        return _variant(name, block, scatter=models.scatter)
+    return _variant(name, block, quadratic=bool(options[0] == 2))
 
 
-class SimdBackend(TensorBackend):
-    """The passes as fused SIMD kernels, each compiled when it is first needed.
+class _Pass:
+    """A planned pass, with `sums` as views of the table that `add` adds to."""
+
+    def __init__(
+        self, name: PassName, block: Block, models: Any, n_threads: int | None, *options: Any
+    ) -> None:
+        variant = _sums_variant(name, block, models, *options)
+        wants_moments = name != "gaussian" or all(options)
+        m = options[0] if name == "fuzzy" else 0
+        arguments = _arguments(variant, block, models, m, wants_moments)
+        (P, K), d = models.active.shape, arguments.n_features
+        layout = Layout(variant, arguments.n_summed, d)
+        self.table = table = np.zeros((P, layout.size))
+        self.add = schedule.planned_pass(variant, arguments, table.ravel(), n_threads)
+
+        def per_slot(start: int, rank: int = 0) -> Array:
+            return table[:, start : start + K * d**rank].reshape((P, K) + (d,) * rank)
+
+        def moments() -> Moments:
+            rank = {None: 0, "diagonal": 1, "full": 2}[variant.scatter]
+            second = per_slot(layout.second, rank) if rank else None
+            return Moments(per_slot(layout.counts), per_slot(layout.first, 1), second)
+
+        self.sums: Any
+        if name == "assign":
+            distances = per_slot(layout.distances) if variant.anchored else None
+            self.sums = AssignSums(moments(), per_slot(layout.squares), distances)
+        elif name == "gaussian":
+            summed = moments() if wants_moments else None
+            self.sums = GaussianSums(table[:, 1], table[:, 2], table[:, 0], summed)
+        else:
+            self.sums = FuzzySums(table[:, 1], table[:, 0], moments())
+
+    def result(self) -> Any:
+        self.add()
+        return self.sums
+
+
+class _Repeated:
+    """Copies models into the arrays of a planned pass, and plans anew when their layout changes."""
+
+    def __init__(self, plan: Callable[[Any], _Pass], offset: Array) -> None:
+        self._plan, self._offset = plan, offset
+        self._held: Any = None
+
+    def __call__(self, models: Any) -> Any:
+        held = self._held
+        if (
+            held is None
+            or held.active.shape != models.active.shape
+            or held.masks is not models.masks
+        ):
+            bare = replace(models, masks=None).map(lambda array: np.empty(array.shape))
+            active = np.empty(models.active.shape, bool)
+            held = self._held = replace(bare, active=active, masks=models.masks)
+            self._pass = self._plan(held)
+        held.active[...] = models.active
+        if isinstance(models, Gaussians):
+            np.subtract(models.means, self._offset, held.means)
+            held.log_norms[...], held.whiteners[...] = models.log_norms, models.whiteners
+        else:
+            np.subtract(models.points, self._offset, held.points)
+            if models.anchors is not None:
+                np.subtract(models.anchors, self._offset, held.anchors)
+            if models.cutoffs is not None:
+                held.cutoffs[...] = models.cutoffs
+        self._pass.table.fill(0)
+        return self._pass.result()
+
+
+class SimdBackend(CompiledUpdates):
+    """The passes as fused SIMD kernels, and the updates, each compiled when it is first needed.
 
     Parameters
     ----------
@@ -138,25 +196,16 @@ class SimdBackend(TensorBackend):
         return f"SIMD kernels ({processor().name}, {count} thread{'s' * (count > 1)})"
 
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
-        anchored = centres.anchors is not None
-        variant = _variant("assign", block, scatter=scatter, anchored=anchored)
-        sums = _Sums(variant, _arguments(variant, block, centres), self.n_threads)
-        distances = sums.per_slot(sums.layout.distances) if anchored else None
-        return AssignSums(sums.moments(), sums.per_slot(sums.layout.squares), distances)
+        return _Pass("assign", block, centres, self.n_threads, scatter).result()
 
     def gaussian(self, block: Block, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
-        variant = _variant("gaussian", block, scatter=gaussians.scatter)
-        sums = _Sums(
-            variant, _arguments(variant, block, gaussians, moments=moments), self.n_threads
-        )
-        weight, log_likelihood, entropy = sums.totals()
-        return GaussianSums(log_likelihood, entropy, weight, sums.moments() if moments else None)
+        return _Pass("gaussian", block, gaussians, self.n_threads, moments).result()
 
     def fuzzy(self, block: Block, centres: Centres, m: float) -> FuzzySums:
-        variant = _variant("fuzzy", block, quadratic=bool(m == 2))
-        sums = _Sums(variant, _arguments(variant, block, centres, m), self.n_threads)
-        weight, objective, _ = sums.totals()
-        return FuzzySums(objective, weight, sums.moments())
+        return _Pass("fuzzy", block, centres, self.n_threads, m).result()
+
+    def repeated(self, name: PassName, block: Block, offset: Array, *options: Any) -> _Repeated:
+        return _Repeated(lambda held: _Pass(name, block, held, self.n_threads, *options), offset)
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         variant = _variant("assign", block, by_row=True)

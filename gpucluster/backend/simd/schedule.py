@@ -4,6 +4,7 @@ Rows are summed in stripes that depend on the shape of the data alone, and strip
 order. So a model's sums depend neither on the threads nor on the other models.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.backend.simd.cholesky import Batch, Matrices, Span, invert_factors
-from gpucluster.backend.simd.compiler import compiled, launch
+from gpucluster.backend.simd.compiler import Writer, compiled, launch
 from gpucluster.backend.simd.frame import ROW_MULTIPLE, Arguments, Task, Variant, round_up
 from gpucluster.backend.simd.passes import sweep
 from gpucluster.backend.simd.threads import allowed_threads, run_tasks
@@ -79,6 +80,13 @@ def plan(load: Load, n_threads: int) -> Plan:
 
 def run_pass(variant: Variant, arguments: Arguments, sums: np.ndarray, limit: int | None) -> None:
     """Add a pass to the flat `sums`, or write its rows, on at most `limit` threads."""
+    planned_pass(variant, arguments, sums, limit)()
+
+
+def planned_pass(
+    variant: Variant, arguments: Arguments, sums: np.ndarray, limit: int | None
+) -> Callable[[], None]:
+    """Return a function that does `run_pass` on whatever the arrays then hold."""
     n_rows, step = arguments.n_rows, arguments.stripe_rows
     whole = Task(0, arguments.n_models, 0, n_rows, sums)
     run = partial(launch, compiled(sweep, variant, whole, arguments), arguments)
@@ -87,29 +95,42 @@ def run_pass(variant: Variant, arguments: Arguments, sums: np.ndarray, limit: in
     n_groups, n_runs, wave = plan(load, n_threads)
     groups = _even_ranges(arguments.n_models, n_groups)
     if n_runs == 1:
-        run_tasks(run, [Task(*group, 0, n_rows, sums) for group in groups], n_threads)
-        return
-    for first, stop in _even_ranges(load.n_stripes, -(-load.n_stripes // wave)):
-        layers = np.zeros((stop - first, len(sums)))
-        if first:
-            layers[0] = sums
-        tasks = [
-            Task(*group, (first + a) * step, min((first + b) * step, n_rows), layers[a], len(sums))
-            for a, b in _even_ranges(stop - first, n_runs)
-            for group in groups
-        ]
-        run_tasks(run, tasks, n_threads)
-        np.add.reduce(layers, axis=0, out=sums)  # in order: only the last axis is summed pairwise
+        return partial(run_tasks, run, [Task(*each, 0, n_rows, sums) for each in groups], n_threads)
+
+    def in_waves() -> None:
+        for first, stop in _even_ranges(load.n_stripes, -(-load.n_stripes // wave)):
+            layers = np.zeros((stop - first, len(sums)))
+            if first:
+                layers[0] = sums
+            tasks = [
+                Task(*group, a * step, min(b * step, n_rows), layers[a - first], len(sums))
+                for a, b in _even_ranges(stop - first, n_runs, first)
+                for group in groups
+            ]
+            run_tasks(run, tasks, n_threads)
+            np.add.reduce(layers, axis=0, out=sums)  # in order: only a last axis is summed pairwise
+
+    return in_waves
 
 
 def run_whiten(matrices: Matrices, limit: int | None) -> None:
     """Factor all the matrices, on at most `limit` threads."""
     d = matrices.d
     count = len(matrices.least_pivots) // d
-    n_threads = _useful_threads(count * d * d * (d + 32), limit)
-    kernel = compiled(invert_factors, Batch(), Span(0, count), matrices)
-    spans = [Span(*each) for each in _even_ranges(count, n_threads)]
-    run_tasks(partial(launch, kernel, matrices), spans, n_threads)
+    run_spans(invert_factors, Batch(), matrices, count, count * d * d * (d + 32), limit)
+
+
+def run_spans(
+    write: Writer, variant: tuple, arguments: tuple, count: int, work: int, limit: int | None
+) -> None:
+    """Run a kernel whose task is a `Span` of `count` independent items."""
+    whole, n_threads = Span(0, count), _useful_threads(work, limit)
+    kernel = compiled(write, variant, whole, arguments)
+    if n_threads == 1:
+        launch(kernel, arguments, whole)
+    else:
+        spans = [Span(*each) for each in _even_ranges(count, n_threads)]
+        run_tasks(partial(launch, kernel, arguments), spans, n_threads)
 
 
 def _load(variant: Variant, arguments: Arguments, sums: np.ndarray) -> Load:
@@ -132,8 +153,8 @@ def _useful_threads(work: int, limit: int | None) -> int:
     return 1 if wanted < 2 else min(wanted, limit or allowed_threads())
 
 
-def _even_ranges(count: int, n_ranges: int) -> list[tuple[int, int]]:
+def _even_ranges(count: int, n_ranges: int, start: int = 0) -> list[tuple[int, int]]:
     n_ranges = min(count, n_ranges)
     if n_ranges <= 1:
-        return [(0, count)]
-    return list(pairwise(count * index // n_ranges for index in range(n_ranges + 1)))
+        return [(start, start + count)]
+    return list(pairwise(start + count * index // n_ranges for index in range(n_ranges + 1)))
