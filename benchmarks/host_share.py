@@ -8,15 +8,13 @@ The rest is selection, breeding and the solvers' updates: the work that would st
 import argparse
 import time
 import warnings
-from contextlib import ExitStack
 from unittest import mock
 
 from sklearn.datasets import make_blobs
 
 import gpucluster
-from gpucluster.backend.simd import SimdBackend
+from gpucluster.backend.simd import schedule
 
-PASSES = ["assign", "gaussian", "fuzzy", "assign_rows", "gaussian_rows", "fuzzy_rows"]
 TOLD_K = ["GeneticKMeans", "GenFLTS", "KGA", "LabelGA"]
 SEARCHES = ["AutoCluster", "GeneticGaussianMixture", "GAKREM", "LikelihoodCV", "GCUK", *TOLD_K]
 
@@ -25,19 +23,17 @@ def timed_fit(model, X):
     """Return the seconds of a fit, and those of them inside passes."""
     inside = []
 
-    def timing(method):
-        def timed(*arguments):
+    def timed_plan(*arguments, plan=schedule.planned_pass):
+        run = plan(*arguments)
+
+        def timed():
             start = time.perf_counter()
-            result = method(*arguments)
+            run()
             inside.append(time.perf_counter() - start)
-            return result
 
         return timed
 
-    with ExitStack() as patches:
-        for name in PASSES:
-            timed = timing(getattr(SimdBackend, name))
-            patches.enter_context(mock.patch.object(SimdBackend, name, timed))
+    with mock.patch.object(schedule, "planned_pass", timed_plan):
         start = time.perf_counter()
         model.fit(X)
         return time.perf_counter() - start, sum(inside)
