@@ -18,8 +18,10 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
+from gpucluster.backend.sparse import SparseMatrix, SparsePasses
 from gpucluster.backend.tensor import spans
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
+from gpucluster.data.sparse import is_sparse, load_sparse, stored_per_row
 from gpucluster.data.validation import check_rows
 
 RUN_VALUES = 1024
@@ -43,12 +45,29 @@ def _suits_a_device(dtype: np.dtype) -> bool:
     return dtype.isnative and dtype.itemsize <= 8 and dtype.kind != "V"
 
 
+def _load_dense(
+    backend: Backend, X: Array, shift: Array, reading: Reading, start: int, overwrite: bool
+) -> tuple[Array, float]:
+    """Return checked rows less `shift`, in its dtype, and their largest magnitude."""
+    xp = backend.xp
+    if backend.on_device and isinstance(X, np.ndarray) and not _suits_a_device(X.dtype):
+        X = X.astype(working_dtype(X.dtype))
+    stored = backend.upload(X)
+    X = reading.rows(xp, stored, shift.dtype, start)
+    in_place = (overwrite or X is not stored) and X.dtype == shift.dtype and X.flags.c_contiguous
+    centred = X if in_place else xp.empty(X.shape, shift.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        by_column(xp.subtract, X, shift, centred)
+    return centred, check_rows(xp, centred, X, start)
+
+
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """Rows stored as ``X - offset``.
 
     Models are shifted by the same offset on their way into a pass, and sums are taken about
     the models' own centres, so no layer above this one knows that the rows are centred.
+    Sparse rows have an offset of zero, and only the assign pass.
     Models may be on the host or on the backend; results are on the backend.
     """
 
@@ -74,22 +93,17 @@ class Chunk:
 
         With `overwrite`, X is a copy already, and is centred in place if its layout allows.
         """
-        xp = backend.xp
-        if backend.on_device and isinstance(X, np.ndarray) and not _suits_a_device(X.dtype):
-            X = X.astype(working_dtype(X.dtype))
-        stored, shift = backend.upload(X), backend.upload(offset)
-        X = reading.rows(xp, stored, offset.dtype, start)
-        overwrite = overwrite or X is not stored
-        in_place = overwrite and X.dtype == offset.dtype and X.flags.c_contiguous
-        centred = X if in_place else xp.empty(X.shape, offset.dtype)
-        with np.errstate(invalid="ignore", over="ignore"):
-            by_column(xp.subtract, X, shift, centred)
-        reach = check_rows(xp, centred, X, start)
+        xp, shift = backend.xp, backend.upload(offset)
+        if is_sparse(X):
+            X, reach = load_sparse(backend, X, offset.dtype, reading, start)
+            shift = xp.zeros(len(offset))
+        else:
+            X, reach = _load_dense(backend, X, shift, reading, start, overwrite)
         if weights is not None:
             if isinstance(weights, np.ndarray):
                 weights = weights.astype(offset.dtype, copy=False)
             weights = xp.ascontiguousarray(backend.upload(weights), dtype=offset.dtype)
-        return cls(backend, Block(centred, weights), shift.astype(np.float64), start, reach)
+        return cls(backend, Block(X, weights), shift.astype(np.float64), start, reach)
 
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move the chunk."""
@@ -97,6 +111,15 @@ class Chunk:
 
     def __len__(self) -> int:
         return len(self.block.X)
+
+    @property
+    def sparse(self) -> bool:
+        return isinstance(self.block.X, SparseMatrix)
+
+    @property
+    def row_values(self) -> int:
+        """How many values are stored for a row, on average."""
+        return stored_per_row(self.block.X)
 
     @property
     def span(self) -> slice:
@@ -112,6 +135,9 @@ class Chunk:
 
     def take(self, rows: Array) -> Array:
         """Return the rows at these positions in the chunk, uncentred, as float64."""
+        if self.sparse:
+            rows = self.backend.xp.arange(len(self))[rows]
+            return self.block.X[rows.ravel()].toarray().reshape(*rows.shape, len(self.offset))
         return self.block.X[rows] + self.offset
 
     def subset(self, rows: Array) -> Self:
@@ -128,12 +154,15 @@ class Chunk:
     def rescaled(self, units: Array) -> Self:
         """Return a copy with each column divided by its unit."""
         xp, X, units = self.backend.xp, self.block.X, self.backend.upload(units)
-        divided = xp.empty(X.shape, X.dtype)
-        by_column(xp.divide, X, units.astype(X.dtype), divided)
+        if self.sparse:
+            divided = X.holding(X.data / units.astype(X.dtype)[X.indices])
+        else:
+            divided = xp.empty(X.shape, X.dtype)
+            by_column(xp.divide, X, units.astype(X.dtype), divided)
         return replace(self, block=replace(self.block, X=divided), offset=self.offset / units)
 
     def assign(self, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
-        return self.backend.assign(self.block, self._local_centres(centres), scatter)
+        return self._passes.assign(self.block, self._local_centres(centres), scatter)
 
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
         return self.backend.gaussian(self.block, self._local_gaussians(gaussians), moments)
@@ -142,7 +171,7 @@ class Chunk:
         return self.backend.fuzzy(self.block, self._local_centres(centres), m)
 
     def assign_rows(self, centres: Centres) -> RowScores:
-        return self.backend.assign_rows(self.block, self._local_centres(centres))
+        return self._passes.assign_rows(self.block, self._local_centres(centres))
 
     def gaussian_rows(self, gaussians: Gaussians) -> RowScores:
         return self.backend.gaussian_rows(self.block, self._local_gaussians(gaussians))
@@ -159,10 +188,14 @@ class Chunk:
         """Return the ``(K, n)`` log(weight * density) of one mixture with no unused slot."""
         return -self.gaussian_rows(mixture.map(lambda array: array[0][:, None])).costs
 
+    @property
+    def _passes(self) -> Backend | SparsePasses:
+        return SparsePasses(self.backend) if self.sparse else self.backend
+
     def _local_centres(self, centres: Centres) -> Centres:
         upload, anchors, cutoffs = self.backend.upload, centres.anchors, centres.cutoffs
         return Centres(
-            upload(centres.points) - self.offset,
+            upload(centres.points) if self.sparse else upload(centres.points) - self.offset,
             upload(centres.active),
             self._own(centres.masks),
             None if anchors is None else upload(anchors) - self.offset,

@@ -15,6 +15,7 @@ from gpucluster.data.dask import is_lazy
 from gpucluster.data.local import StreamedRows
 from gpucluster.data.reading import AS_STORED, Reading, is_half, working_dtype
 from gpucluster.data.rows import Rows
+from gpucluster.data.sparse import as_sparse, is_sparse, stored_per_row, stored_values
 from gpucluster.data.validation import check_extent, check_table
 from gpucluster.data.view import TableView
 from gpucluster.data.weights import as_weights
@@ -29,6 +30,8 @@ def as_table(X: Any) -> Array:
         from gpucluster.data.dask.blocks import as_row_blocks
 
         return as_row_blocks(X)
+    if is_sparse(X):
+        return as_sparse(X)
     if is_device_array(X):
         X = to_cupy(X)
     elif np.ma.is_masked(X):
@@ -85,7 +88,7 @@ def opened(
         with open_partitions(table, sample_weight, backend_name, offset, reading) as rows:
             yield rows
         return
-    backend = select_backend(backend_name, table, gpu_required=offset is None)
+    backend = select_backend(backend_name, stored_values(table), gpu_required=offset is None)
     with backend.activate():
         yield open_rows(table, sample_weight, backend, offset, reading)
 
@@ -103,16 +106,16 @@ def open_rows(
     streamed = StreamedRows(X, weights, backend, offset, reading)
     if offset is not None:
         return streamed
-    rows = streamed.resident() if _keeps_copy(streamed, X.dtype) else streamed
+    rows = streamed.resident() if _keeps_copy(streamed, X) else streamed
     check_extent(rows.census.reach, dtype)
     return rows
 
 
-def _keeps_copy(rows: StreamedRows, stored: np.dtype) -> bool:
-    n_values = rows.n_rows * rows.n_features
+def _keeps_copy(rows: StreamedRows, X: Array) -> bool:
+    n_values = rows.n_rows * stored_per_row(X)
     if n_values <= rows.chunk_values:
         return True
-    if is_half(stored) and rows.from_device == rows.backend.on_device:
+    if is_half(X.dtype) and rows.from_device == rows.backend.on_device:
         return False  # half precision is chosen to save memory, and a copy would treble it
     if rows.from_file and not rows.backend.on_device:
         return False

@@ -19,6 +19,7 @@ from gpucluster.data.chunk import Chunk
 from gpucluster.data.mapped import is_mapped, read_rows, spill
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.rows import PerRow, Rows, T, uncentred
+from gpucluster.data.sparse import is_sparse, stored_per_row, stored_values
 from gpucluster.data.summary import OFFSET_ROWS, central_values, probe_positions
 from gpucluster.data.view import TableView
 
@@ -59,7 +60,7 @@ class ResidentRows(LocalRows):
 
     def __init__(self, chunk: Chunk, offset: np.ndarray) -> None:
         super().__init__(chunk.backend, offset)
-        self.chunk = chunk
+        self.chunk, self.sparse = chunk, chunk.sparse
 
     @property
     def n_rows(self) -> int:
@@ -93,7 +94,7 @@ class StreamedRows(LocalRows):
         reading: Reading = AS_STORED,
     ) -> None:
         self._X, self._weights, self.backend, self.reading = X, weights, backend, reading
-        self.from_device = is_device_array(X)
+        self.from_device, self.sparse = is_device_array(stored_values(X)), is_sparse(X)
         self.from_file = is_mapped(X.X if isinstance(X, TableView) else X)
         super().__init__(backend, self._choose_offset() if offset is None else offset)
         self.chunk_values = backend.tile_values() if backend.on_device else CHUNK_VALUES
@@ -103,7 +104,7 @@ class StreamedRows(LocalRows):
         return len(self._X)
 
     def chunks(self) -> Iterator[Chunk]:
-        for span in spans(self.n_rows, self.n_features, self.chunk_values):
+        for span in spans(self.n_rows, stored_per_row(self._X), self.chunk_values):
             yield self._load(span, span.start)
 
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
@@ -111,7 +112,7 @@ class StreamedRows(LocalRows):
 
     def resident(self) -> ResidentRows:
         """Load all rows, with no more than one chunk of them unconverted at a time."""
-        chunks = self.chunks()
+        chunks = iter([self._load(slice(None))]) if self.sparse else self.chunks()
         whole = first = next(chunks)
         if len(first) < self.n_rows:
             block = first.block.map(lambda a: self.xp.empty((self.n_rows, *a.shape[1:]), a.dtype))
@@ -136,14 +137,16 @@ class StreamedRows(LocalRows):
 
     def _read(self, rows: slice | Array) -> Block:
         def of(source: Any) -> Array:
-            if is_device_array(source):
+            if is_device_array(stored_values(source)):
                 return source[rows if isinstance(rows, slice) else self.backend.upload(rows)]
             where = rows if isinstance(rows, slice) else to_host(rows)
-            return source[where] if isinstance(source, TableView) else read_rows(source, where)
+            return read_rows(source, where) if isinstance(source, np.ndarray) else source[where]
 
         return Block(self._X, self._weights).map(of)
 
     def _choose_offset(self) -> np.ndarray:
+        if self.sparse:
+            return np.zeros(self._X.shape[1], working_dtype(self._X.dtype))
         probe = self._read(probe_positions(self.n_rows, OFFSET_ROWS))
         if self.from_device:
             values = central_values(self.backend.xp, probe.map(self.backend.upload), self.reading)

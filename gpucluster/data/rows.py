@@ -64,6 +64,7 @@ class Rows(ABC):
     """
 
     reading = AS_STORED
+    sparse = False
 
     def __init__(self, backend: Backend, offset: np.ndarray) -> None:
         self.backend = backend
@@ -139,8 +140,11 @@ class Rows(ABC):
 
         It is the standard deviation, or the local scale where that is smaller, as it is in a
         column with well-separated groups or outliers. A constant column takes the smallest.
+        Sparse columns share one unit: by its own, a rare column would outweigh all the rest.
         """
         n_observations = self.summary.n_observations
+        if self.sparse:
+            return np.full(self.n_features, np.sqrt(self.summary.variance.sum()) or 1.0)
 
         def gaps(probe: Chunk) -> Array:
             X = probe.take(slice(None))
@@ -182,6 +186,7 @@ class DividedRows(Rows):
     def __init__(self, source: Rows, units: np.ndarray) -> None:
         super().__init__(source.backend, (source.offset / units).astype(source.dtype))
         self._source, self._divisors = source, units
+        self.sparse = source.sparse
 
     @property
     def n_rows(self) -> int:

@@ -77,8 +77,7 @@ def importance_sample(
     if rows.n_rows <= size:
         return rows if isinstance(rows, ResidentRows) else _gather(rows, np.arange(rows.n_rows))
     xp, lottery = rows.xp, _plan(rows, size, least, rng)
-    width = rows.n_features
-    first, *rest = rows.reduce(lambda chunk: list(map(lottery.candidates, chunk.tiles(width))))
+    first, *rest = rows.reduce(lambda c: list(map(lottery.candidates, c.tiles(c.row_values))))
     drawn = first.map(lambda *parts: xp.concatenate(parts), *rest)
     threshold = lottery.least_threshold
     if len(drawn.positions) > size:

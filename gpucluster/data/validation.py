@@ -1,6 +1,6 @@
 """Refuse values that the passes cannot compute with."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -38,11 +38,15 @@ def check_finite(xp: Any, X: Array, start: int) -> None:
     unusable = ~xp.isfinite(X)
     if bool(unusable.any()):
         row, column = divmod(int(unusable.argmax()), X.shape[1])
-        kind = "NaN" if bool(xp.isnan(X[row, column])) else "infinity"
-        raise ValueError(
-            f"X contains {kind} at row {start + row}, column {column}. Drop such rows or fill "
-            "them in, for example with sklearn.impute.SimpleImputer."
-        )
+        refuse_value(float(X[row, column]), start + row, column)
+
+
+def refuse_value(value: float, row: int, column: int) -> NoReturn:
+    kind = "NaN" if np.isnan(value) else "infinity"
+    raise ValueError(
+        f"X contains {kind} at row {row}, column {column}. Drop such rows or fill "
+        "them in, for example with sklearn.impute.SimpleImputer."
+    )
 
 
 def refuse_zero_row(sizes: Array, start: int) -> None:

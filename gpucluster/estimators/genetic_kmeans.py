@@ -61,6 +61,7 @@ class GeneticKMeans(Search, CentreModel):
     n_search_rows_ : int
     """
 
+    _takes_sparse = True
     _parameter_constraints = {
         **Search._parameter_constraints,
         "n_clusters": [integer(1)],

@@ -68,6 +68,7 @@ class KMeans(CentreModel, Incremental):
     n_iter_ : int
     """
 
+    _takes_sparse = True
     _parameter_constraints = {
         **CentreModel._parameter_constraints,
         "n_clusters": [integer(1)],

@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.catalogue import NAMES, blobs, make
@@ -117,7 +118,6 @@ def with_last(value):
         (with_last(-np.inf), None, "infinity at row 29, column 1"),
         (with_last(1e200), None, "too large"),
         (np.empty((0, 2)), None, "0 sample"),
-        (sparse.eye(30, format="csr"), None, "dense"),
         (pd.DataFrame({"a": range(30), "b": "text"}), None, "numeric columns"),
         (np.ma.masked_invalid(with_last(np.nan)), None, "masked"),
         (with_last(0), np.ones(29), "one weight for each row"),
@@ -129,6 +129,16 @@ def with_last(value):
 def test_bad_input_is_refused_with_its_cause(name, X, weights, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make(name).fit(X, sample_weight=weights)
+
+
+@every_estimator
+def test_sparse_rows_are_fitted_or_refused_with_the_remedy(name):
+    X, model = blobs(90, 2, 3)[0], make(name)
+    if get_tags(model).input_tags.sparse:
+        assert_array_equal(model.fit_predict(sparse.csr_array(X)), model.predict(X))
+    else:
+        with pytest.raises(TypeError, match="needs dense rows"):
+            model.fit(sparse.csr_array(X))
 
 
 @every_estimator

@@ -14,14 +14,17 @@ import numpy as np
 from dask.array.utils import meta_from_array
 from dask.base import get_scheduler
 from dask.delayed import Delayed
+from scipy.sparse import csr_array
 
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.records import Array, Block
+from gpucluster.backend.sparse import SparseMatrix
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.dask.blocks import as_weight_blocks, with_sizes
 from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import PerRow, Rows, T
+from gpucluster.data.sparse import is_sparse, stored_values
 from gpucluster.data.summary import OFFSET_ROWS, central_values, probe_positions
 from gpucluster.data.validation import check_extent, check_table
 
@@ -41,7 +44,9 @@ class Loader:
     reading: Reading
 
     def __call__(self, start: int, X: Array, weights: Array | None = None) -> Chunk:
-        backend = select_backend(self.backend_name, X, gpu_required=self.gpu_required)
+        backend = select_backend(
+            self.backend_name, stored_values(X), gpu_required=self.gpu_required
+        )
         if weights is not None:
             weights = weights[:, 0]
         with backend.activate():
@@ -59,7 +64,7 @@ class PartitionedRows(Rows):
     ) -> None:
         super().__init__(backend, loader.offset)
         self._X, self._weights, self._loader = X, weights, loader
-        self.reading = loader.reading
+        self.reading, self.sparse = loader.reading, is_sparse(X._meta)
 
     @property
     def n_rows(self) -> int:
@@ -75,7 +80,8 @@ class PartitionedRows(Rows):
     def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
         # From the user's own array, so that the result does not keep the working copy alive.
         X, stay = self._X, is_device_array(self._X._meta) and not host
-        example = function(Chunk.load(self.backend, self.offset[None], None, self.offset))
+        row = csr_array((1, self.n_features)) if self.sparse else self.offset[None]
+        example = function(Chunk.load(self.backend, row, None, self.offset))
         nothing = np.empty((0, example.size), example.dtype)
         starts = np.nan_to_num(np.cumsum([0, *X.chunks[0]])).astype(np.int64)
         table = da.map_blocks(
@@ -97,7 +103,7 @@ class PartitionedRows(Rows):
     def keep(self, blocks: da.Array) -> None:
         """Load `blocks`, the values of X, once for all passes. Dask recomputes any it loses."""
         chunks = self._loaded(blocks)
-        if _on_cluster() or blocks.size * self.dtype.itemsize <= LOCAL_COPY_BYTES:
+        if _on_cluster() or self.sparse or blocks.size * self.dtype.itemsize <= LOCAL_COPY_BYTES:
             kept = dask.persist(*chunks.values(), optimize_graph=False)
             chunks = dict(zip(chunks, kept, strict=True))
         self._chunks = chunks
@@ -182,6 +188,9 @@ def _choose_offset(
 ) -> tuple[np.ndarray, bool]:
     """Return the values to centre on, and whether the worker that found them uses a GPU."""
     blocks, edges = _blocks(X, weights), np.cumsum([0, *X.chunks[0]])
+    if is_sparse(X._meta):
+        on_device = _task("ask", _uses_device, backend_name)(blocks[0][0])
+        return np.zeros(X.shape[1]), on_device.compute(optimize_graph=False)
     pieces = [
         _task("probe", _raw_subset, rows)(*blocks[index])
         for index, rows in _by_block(probe_positions(len(X), OFFSET_ROWS), edges)
@@ -262,8 +271,14 @@ def _centre(backend_name: str, reading: Reading, *pieces: Block) -> tuple[np.nda
         return backend.download(values), backend.on_device
 
 
+def _uses_device(backend_name: str, X: Array) -> bool:
+    return select_backend(backend_name, stored_values(X)).on_device
+
+
 def _joined(backend: Backend, blocks: Sequence[Block]) -> Block:
     def join(*arrays: Array) -> Array:
+        if isinstance(arrays[0], SparseMatrix):
+            return SparseMatrix.stacked([matrix.moved(backend.upload) for matrix in arrays])
         return backend.xp.concatenate([backend.upload(array) for array in arrays])
 
     return blocks[0].map(join, *blocks[1:])
@@ -281,10 +296,10 @@ def _per_row(
     block_id: Any = None,
 ) -> Array:
     stay = is_device_array(X) and not host
-    if not len(X):
+    if not X.shape[0]:
         return select_backend(loader.backend_name, X).upload(nothing) if stay else nothing
     chunk = replace(loader, gpu_required=False)(int(starts[block_id[0]]), X, weights)
     with chunk.backend.activate():
         joined = chunk.backend.xp.concatenate(list(map(function, chunk.tiles(values_per_row))))
-        joined = joined.reshape(len(X), -1)
+        joined = joined.reshape(len(chunk), -1)
         return joined if stay else chunk.backend.download(joined)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
 
@@ -20,6 +20,7 @@ from gpucluster.backend.records import Array
 from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
 from gpucluster.data.reading import Reading
 from gpucluster.data.rows import PerRow
+from gpucluster.data.sparse import is_sparse, stored_values
 from gpucluster.estimators.bases.parameters import integer, one_of
 from gpucluster.solvers.iteration import Schedule
 
@@ -35,6 +36,7 @@ class Estimator(BaseEstimator, ABC):
         "random_state": ["random_state", np.random.Generator],
         "verbose": ["verbose"],
     }
+    _takes_sparse = False
     backend: str
     random_state: Any
     verbose: bool
@@ -72,7 +74,8 @@ class Estimator(BaseEstimator, ABC):
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
         """Fit, and return each row's cluster."""
         labels = self.fit(X, sample_weight=sample_weight).labels_
-        return self.predict(X) if is_device_array(X._meta if is_lazy(X) else X) else labels
+        on_device = is_device_array(X._meta if is_lazy(X) else stored_values(X))
+        return self.predict(X) if on_device else labels
 
     def predict(self, X: Any) -> Array:
         """Return each row's cluster, as an array of shape (n_samples,)."""
@@ -88,6 +91,11 @@ class Estimator(BaseEstimator, ABC):
         parameters = inspect.signature(type(self)).parameters.items()
         defaults = {name: p.default for name, p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self._takes_sparse
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_clusters_")
@@ -116,6 +124,12 @@ class Estimator(BaseEstimator, ABC):
         if not fitting:
             check_is_fitted(self)
         table = as_table(X)
+        if not self._takes_sparse and is_sparse(table._meta if is_lazy(table) else table):
+            raise TypeError(
+                f"X is sparse, but {type(self).__name__} needs dense rows. Use KMeans, "
+                "GeneticKMeans or AutoCluster, reduce X with sklearn.decomposition.TruncatedSVD, "
+                "or pass X.toarray() if it is small."
+            )
         validate_data(self, header(X, table), reset=fitting, skip_check_array=True)
         offset = None if fitting else self._offset
         reading = Reading(getattr(self, "metric" if fitting else "_metric", "euclidean"))

@@ -46,7 +46,7 @@ BARRIERS = [
     pytest.param(path.stem, line[line.index("__syncthreads") :], id=line.split("// ")[-1])
     for path in sorted(kernel_directory().iterdir())
     for line in path.read_text().splitlines()
-    if "__syncthreads();" in line
+    if "__syncthreads();" in line and path.stem not in ("seeding", "sparse")  # see their own tests
 ]
 
 

@@ -1,0 +1,189 @@
+"""Sparse rows, and the assign pass on them. The rows are never made dense, and never centred.
+
+Distances are |x|^2 + |c|^2 - 2 x.c, in float64 whatever the dtype, because the terms cancel.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gpucluster.backend.cuda import sparse as on_device
+from gpucluster.backend.interface import Backend
+from gpucluster.backend.records import (
+    Array,
+    AssignSums,
+    Block,
+    Centres,
+    Moments,
+    RowScores,
+    Scatter,
+)
+from gpucluster.backend.tensor import spans
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMatrix:
+    """Compressed sparse rows, on the host or a device. No row has a column twice."""
+
+    data: Array  # (stored values,)
+    indices: Array  # (stored values,): their columns
+    indptr: Array  # (n + 1,), from 0: where each row's values start
+    n_columns: int
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self]) -> Self:
+        xp, starts = parts[0].xp, np.cumsum([0, *(len(part.data) for part in parts)])
+        ends = [p.indptr[1:].astype(np.int64) + at for p, at in zip(parts, starts, strict=False)]
+        return cls(
+            xp.concatenate([part.data for part in parts]),
+            xp.concatenate([part.indices for part in parts]),
+            xp.concatenate([xp.zeros(1, np.int64), *ends]),
+            parts[0].n_columns,
+        )
+
+    @property
+    def xp(self) -> Any:
+        if isinstance(self.data, np.ndarray):
+            return np
+        import cupy
+
+        return cupy
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.n_columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.data.nbytes + self.indices.nbytes + self.indptr.nbytes
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        """Return a view of a run of rows, or a copy of the rows at some positions."""
+        xp = self.xp
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(len(self))
+            if stop - start == len(self):
+                return self
+            indptr = self.indptr[start : stop + 1]
+            entries: Any = slice(int(indptr[0]), int(indptr[-1]))
+            indptr = indptr - indptr[0]
+        else:
+            rows = xp.asarray(rows)
+            starts = self.indptr[rows]
+            ends = xp.cumsum(self.indptr[rows + 1] - starts, dtype=np.int64)
+            indptr = xp.concatenate([xp.zeros(1, np.int64), ends])
+            entries = xp.arange(int(indptr[-1])) + (starts - indptr[:-1])[_owners(xp, indptr)]
+        return type(self)(self.data[entries], self.indices[entries], indptr, self.n_columns)
+
+    def moved(self, move: Callable[[Array], Array]) -> Self:
+        return type(self)(move(self.data), move(self.indices), move(self.indptr), self.n_columns)
+
+    def holding(self, data: Array) -> Self:
+        """Return a matrix with other values in the same places."""
+        return replace(self, data=data)
+
+    def owners(self) -> Array:
+        """Return the row of each stored value."""
+        return _owners(self.xp, self.indptr)
+
+    def toarray(self) -> Array:
+        dense = self.xp.zeros(self.shape)
+        dense[self.owners(), self.indices] = self.data
+        return dense
+
+    def row_sums(self) -> Array:
+        return (self @ self.xp.ones((self.n_columns, 1)))[:, 0]
+
+    @cached_property
+    def squared_lengths(self) -> Array:
+        return self.holding(self.data.astype(np.float64) ** 2).row_sums()
+
+    def __matmul__(self, dense: Array) -> Array:
+        """Return the ``(n, r)`` float64 product with a ``(d, r)`` array."""
+        if self.xp is np:
+            return self._scipy @ np.ascontiguousarray(dense, np.float64)
+        return on_device.product(self, dense)
+
+    def times_transpose(self, other: Self) -> Array:
+        """Return the ``(n, m)`` float64 products of these rows with those of `other`."""
+        if self.xp is np:
+            return (self._scipy @ other._scipy.T).toarray()
+        parts = spans(len(other), self.n_columns, on_device.DENSE_VALUES)
+        return self.xp.concatenate([self @ other[part].toarray().T for part in parts], axis=1)
+
+    def add_rows(self, labels: Array, weights: Array, sums: Array) -> None:
+        """Add each row, times its ``(P, n)`` weights, to the ``(P, K, d)`` sums that it names."""
+        if self.xp is not np:
+            on_device.add_rows(self, labels, weights, sums)
+            return
+        lengths = np.diff(self.indptr)
+        for own, shares, total in zip(labels, weights, sums, strict=True):
+            places = (own * np.int64(self.n_columns)).repeat(lengths) + self.indices
+            np.add.at(total.reshape(-1), places, shares.repeat(lengths) * self.data)
+
+    @cached_property
+    def _scipy(self) -> csr_array:
+        data = self.data.astype(np.float64, copy=False)
+        return csr_array((data, self.indices, self.indptr), self.shape)
+
+
+def _owners(xp: Any, indptr: Array) -> Array:
+    if xp is np:
+        return np.arange(len(indptr) - 1).repeat(np.diff(indptr))
+    return xp.searchsorted(indptr[1:], xp.arange(int(indptr[-1])), side="right")
+
+
+@dataclass(frozen=True)
+class SparsePasses:
+    """The passes of `Backend` that a block of sparse rows has."""
+
+    backend: Backend
+
+    def assign_rows(self, block: Block, centres: Centres) -> RowScores:
+        scores = self._nearest(block.X, centres)
+        return RowScores(scores.labels, scores.costs.astype(block.X.dtype, copy=False))
+
+    def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
+        if scatter == "full" or centres.anchors is not None:
+            raise TypeError("Full scatter and anchors need dense rows.")
+        xp, X, points = self.backend.xp, block.X, centres.points
+        scores = self._nearest(X, centres)
+        weights = xp.ones(scores.costs.shape)
+        if block.weights is not None:
+            weights *= block.weights
+        if centres.masks is not None:
+            weights *= centres.masks
+        ones = SparseMatrix(xp.ones(len(X)), xp.zeros(len(X), np.int32), xp.arange(len(X) + 1), 1)
+        counts, squares = xp.zeros((2, *centres.active.shape, 1))
+        ones.add_rows(scores.labels, weights, counts)
+        ones.add_rows(scores.labels, weights * scores.costs, squares)
+        first, second = xp.ascontiguousarray(points * -counts), None
+        X.add_rows(scores.labels, weights, first)
+        if scatter:  # sum (x - c)^2 = sum x^2 - c (2 sum (x - c) + count c)
+            second = xp.ascontiguousarray(-points * (2 * first + counts * points))
+            X.holding(X.data.astype(np.float64) ** 2).add_rows(scores.labels, weights, second)
+        return AssignSums(Moments(counts[..., 0], first, second), squares[..., 0])
+
+    def _nearest(self, X: SparseMatrix, centres: Centres) -> RowScores:
+        xp, budget, (P, K, d) = self.backend.xp, self.backend.tile_values(), centres.points.shape
+        nearest = RowScores(xp.empty((P, len(X)), np.int32), xp.empty((P, len(X))))
+        for models in spans(P, K * d, 4 * budget):
+            points, active = centres.points[models], centres.active[models]
+            columns = xp.ascontiguousarray(points.reshape(-1, d).T)
+            halves = xp.where(active, xp.einsum("pkd,pkd->pk", points, points) / 2, xp.inf)
+            for rows in spans(len(X), active.size, budget):
+                scores = halves - (X[rows] @ columns).reshape(-1, *active.shape)
+                nearest.labels[models, rows] = scores.argmin(axis=2).T
+                nearest.costs[models, rows] = scores.min(axis=2).T
+        return RowScores(nearest.labels, xp.maximum(2 * nearest.costs + X.squared_lengths, 0))

@@ -1,0 +1,63 @@
+"""Take in SciPy's and CuPy's sparse matrices, and check and scale their stored values."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucluster.backend import Backend
+from gpucluster.backend.sparse import SparseMatrix
+from gpucluster.data.reading import Reading, working_dtype
+from gpucluster.data.validation import check_rows, check_table, refuse_value, refuse_zero_row
+
+
+def is_sparse(X: Any) -> bool:
+    return isinstance(X, SparseMatrix) or hasattr(type(X), "tocsr")
+
+
+def stored_values(X: Any) -> Any:
+    """Return what tells where X lives: X itself, or the values of a sparse matrix."""
+    return getattr(X, "data", X) if is_sparse(X) else X
+
+
+def stored_per_row(X: Any) -> int:
+    """Return how many values a table stores for a row, on average, and at least one."""
+    return 1 + len(X.data) // len(X) if isinstance(X, SparseMatrix) else X.shape[1]
+
+
+def as_sparse(X: Any) -> SparseMatrix:
+    """Return a sparse matrix of any format as rows. CSR with no duplicates is not copied."""
+    if isinstance(X, SparseMatrix):
+        return X
+    check_table(X.shape, X.dtype)
+    X = X.tocsr()
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    if X.nnz and not 0 <= int(X.indices.min()) <= int(X.indices.max()) < X.shape[1] < 2**31:
+        raise ValueError(
+            f"X stores values outside its {X.shape[1]} columns, or has 2**31 columns or more. "
+            "Build it again with the right shape."
+        )
+    return SparseMatrix(X.data[: X.nnz], X.indices[: X.nnz], X.indptr, X.shape[1])
+
+
+def load_sparse(
+    backend: Backend, X: Any, dtype: np.dtype, reading: Reading, start: int
+) -> tuple[SparseMatrix, float]:
+    """Return checked rows on the backend in `dtype`, and their largest magnitude."""
+    xp, X = backend.xp, as_sparse(X)
+    X = X.holding(X.data.astype(working_dtype(X.dtype), copy=False)).moved(backend.upload)
+    finite = xp.isfinite(X.data)
+    if not bool(finite.all()):
+        at = int(finite.argmin())
+        refuse_value(float(X.data[at]), start + int(X.owners()[at]), int(X.indices[at]))
+    if reading.spherical:
+        # First by the sum of magnitudes, so that no square leaves the range of float64.
+        sizes, owners = X.holding(abs(X.data)).row_sums(), X.owners()
+        refuse_zero_row(sizes, start)
+        X = X.holding(X.data / sizes[owners])
+        X = X.holding(X.data / xp.sqrt(X.squared_lengths)[owners])
+    with np.errstate(over="ignore"):
+        values = X.data.astype(dtype, copy=False)
+    reach = check_rows(xp, values, X.data[None], start) if len(values) else 0.0
+    return X.holding(values), reach
