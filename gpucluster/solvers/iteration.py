@@ -92,7 +92,9 @@ def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
 
 def _plain_chunk(rows: Rows) -> Chunk | None:
     """Return the rows as one chunk, if they are one, and its passes are the backend's own."""
-    return rows.chunk if isinstance(rows, ResidentRows) and type(rows.chunk) is Chunk else None
+    if not isinstance(rows, ResidentRows) or rows.sparse:
+        return None
+    return rows.chunk if type(rows.chunk) is Chunk else None
 
 
 def descend(
