@@ -7,21 +7,22 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.pipeline import Pipeline
 
 import gpucluster
 from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
-from gpucluster.cli.job import Job, read_table
+from gpucluster.cli.job import Job, collect, read_table
 from gpucluster.cli.methods import build_estimator, find_method, k_parameter, lacks_k
 from gpucluster.cli.remote import connect, distribute
 from gpucluster.cli.scaling import choose_scaler, scaled
 from gpucluster.tables.columns import choose_columns
-from gpucluster.tables.features import gather
 from gpucluster.tables.messages import Mistake, count, say
 from gpucluster.tables.output import check_fits
 
 MOST_LABELS_SAVED = 100_000
+SHARED = {"backend", "random_state", "verbose", "max_time", "metric", "missing"}
 PER_ROW_RESULTS = ("labels_", "outlier_mask_", "scatter_mask_")
 
 
@@ -34,7 +35,8 @@ def run(options: Namespace, scratch: Path) -> None:
         table = read_table(options, scratch)
         selection = choose_columns(table, options)
         check_fits(options.output, table, selection)
-        job = Job(options, backend, table, selection, gather(table, selection, scratch), scratch)
+        features = collect(table, selection, estimator, scratch)
+        job = Job(options, backend, table, selection, features, scratch)
         started = perf_counter()
         model = _fit(estimator, job, client)
         seconds = perf_counter() - started
@@ -46,26 +48,41 @@ def run(options: Namespace, scratch: Path) -> None:
 
 def _fit(estimator: Any, job: Job, client: Any) -> Any:
     """Return the fitted model: the estimator, behind a scaler if there is one."""
-    X = job.features.X
     _require_rows(job)
-    scaler = choose_scaler(job.options.scale, estimator, X)
-    rows = scaled(X, scaler)
-    rows = rows if client is None else distribute(client, rows)
+    scaler, rows = _prepare(estimator, job, client)
     if lacks_k(estimator, job.options):
         estimator.set_params(**{str(k_parameter(estimator)): _find_k(estimator, rows)})
     estimator.fit(rows).set_params(verbose=False)
     if estimator.n_clusters_ == 1 and job.options.k is None and k_parameter(estimator):
         say("The rows form one group. To divide them all the same, pass -k.")
-    if client is not None or len(X) > MOST_LABELS_SAVED:
+    if client is not None or len(job.features) > MOST_LABELS_SAVED:
         for name in PER_ROW_RESULTS:
             vars(estimator).pop(name, None)
     if job.selection.used != job.table.columns or not job.table.unnamed >= set(job.table.columns):
-        (scaler or estimator).feature_names_in_ = np.array(job.selection.used, object)
+        names = job.table.entries(job.selection.used)
+        (scaler or estimator).feature_names_in_ = np.array(names, object)
     return estimator if scaler is None else Pipeline([("scale", scaler), ("cluster", estimator)])
 
 
+def _prepare(estimator: Any, job: Job, client: Any) -> tuple[Any, Any]:
+    """Return the scaler, if there is one, and the rows as the estimator is to get them."""
+    X, choice = job.features.X, job.options.scale
+    if issparse(X):
+        if choice not in ("auto", "none") or client is not None:
+            flag = "--scale" if client is None else "--scheduler"
+            raise Mistake(f"{flag} would make the sparse rows of {job.table.name} dense. Drop it.")
+        return None, X
+    # A vector's entries share a unit, and scaling them would turn the rows' directions.
+    has_vectors = not job.table.vectors.keys().isdisjoint(job.selection.used)
+    if choice == "auto" and (has_vectors or getattr(estimator, "metric", None) == "cosine"):
+        choice = "none"
+    scaler = choose_scaler(choice, estimator, X)
+    rows = scaled(X, scaler)
+    return scaler, rows if client is None else distribute(client, rows)
+
+
 def _require_rows(job: Job) -> None:
-    n_rows, k = len(job.features.X), job.options.k or 0
+    n_rows, k = len(job.features), job.options.k or 0
     if n_rows < max(2, k):
         remedy = "Lower -k." if k and n_rows > 1 else "Clustering needs at least two."
         if n_rows < job.selection.survey.n_rows:
@@ -80,7 +97,8 @@ def _find_k(estimator: Any, rows: Any) -> int:
     for name in ("init", "means_init", "weights_init"):
         if isinstance(parameters.get(name), list | tuple):
             return len(parameters[name])
-    shared = {name: parameters[name] for name in ("backend", "random_state", "verbose")}
-    k = gpucluster.AutoCluster(max_time=parameters.get("max_time"), **shared).fit(rows).n_clusters_
+    finder = gpucluster.AutoCluster()
+    shared = {name: parameters[name] for name in SHARED & parameters.keys() & vars(finder).keys()}
+    k = finder.set_params(**shared).fit(rows).n_clusters_
     say(f"This method needs a number of clusters. AutoCluster finds {k}; -k sets another.")
     return k

@@ -16,8 +16,8 @@ from gpucluster.cli.summary import Cluster, Summary
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
 from gpucluster.tables.columns import Selection
-from gpucluster.tables.features import Features
-from gpucluster.tables.messages import say
+from gpucluster.tables.features import Features, gather
+from gpucluster.tables.messages import count, listing, say
 from gpucluster.tables.opening import open_table
 from gpucluster.tables.output import Output, takes_one_column
 from gpucluster.tables.table import Hints, Table
@@ -28,6 +28,15 @@ PLOT_DPI = 130
 def read_table(options: Namespace, scratch: Path) -> Table:
     hints = Hints(**{hint.name: getattr(options, hint.name) for hint in fields(Hints)})
     return open_table(options.file, hints, scratch)
+
+
+def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -> Features:
+    """Return the rows that the estimator can label, and say how many it cannot."""
+    features = gather(table, selection, scratch)
+    if n_left := selection.survey.n_rows - len(features):
+        where = listing([f"{name} ({n:,})" for name, n in selection.gaps.items()])
+        say(f"No cluster for {count(n_left, 'row')} with a missing value: {where}.")
+    return features
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ class Job:
             say(f"Wrote the labelled rows to {name}.")
 
     def _draw(self, model: Any, name: str) -> None:
-        if not len(self.features.X):
+        if not len(self.features):
             say(f"Did not draw {name}: no row is complete.")
             return
         from matplotlib.figure import Figure
@@ -75,6 +84,13 @@ class Job:
         with atomic_writer(name) as file:
             figure.savefig(file, format=Path(name).suffix[1:].lower(), dpi=PLOT_DPI)
         say(f"Drew the clusters in {name}.")
+
+    def _by_column(self, numbers: list[float]) -> dict[str, Any]:
+        names = self.selection.used
+        return {
+            name: numbers[span] if name in self.table.vectors else numbers[span.start]
+            for name, span in zip(names, self.table.spans(names), strict=True)
+        }
 
     def _summarise(self, labeller: Labeller, seconds: float) -> Summary:
         model, names = labeller.model, self.selection.used
@@ -97,7 +113,7 @@ class Job:
             n_search_rows=getattr(estimator, "n_search_rows_", None) if fitting else None,
             n_clusters=labeller.n_clusters,
             clusters=[
-                Cluster(label, size, dict(zip(names, centre, strict=True)))
+                Cluster(label, size, self._by_column(centre))
                 for label, (size, centre) in enumerate(zip(labeller.sizes, centres, strict=True))
             ],
         )

@@ -47,7 +47,7 @@ class Labeller:
         for rows, complete in self.features.batches():
             clusters = np.full(len(complete), MISSING, np.int32)
             shares = np.full(len(complete), np.nan) if confidence else None
-            if len(rows):
+            if complete.any():
                 clusters[complete] = own = self.model.predict(rows)
                 if shares is not None:
                     shares[complete] = self._share_of_own_cluster(rows, own)
@@ -61,9 +61,9 @@ class Labeller:
     def n_labelled(self, label: int) -> int:
         return int(self._counts[label - MISSING])
 
-    def _share_of_own_cluster(self, rows: np.ndarray, own: np.ndarray) -> np.ndarray:
-        shares, step = np.empty(len(rows)), max(1, PROBABILITIES_AT_ONCE // self.n_clusters)
-        for start in range(0, len(rows), step):
+    def _share_of_own_cluster(self, rows: Any, own: np.ndarray) -> np.ndarray:
+        shares, step = np.empty(len(own)), max(1, PROBABILITIES_AT_ONCE // self.n_clusters)
+        for start in range(0, len(own), step):
             span = slice(start, start + step)
             probabilities = self.model.predict_proba(rows[span])
             shares[span] = probabilities[np.arange(len(probabilities)), own[span]]

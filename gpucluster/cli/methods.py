@@ -70,6 +70,8 @@ def build_estimator(method: str, options: Namespace, verbose: bool) -> Any:
                 "genetic-gaussian-mixture."
             )
         given["max_time"] = options.max_time
+    if options.metric == "cosine" or (options.metric and "metric" in known):
+        given[_require(method, "metric", "--metric cosine")] = options.metric
     for typed, text in options.parameters:
         name = typed.replace("-", "_")
         name = (k_parameter(estimator) or name) if name in (*K_PARAMETERS, "k") else name
@@ -111,6 +113,18 @@ def run(typed: str | None) -> int:
 
 def _description(class_name: str) -> str:
     return inspect.getdoc(getattr(gpucluster, class_name)) or class_name
+
+
+def methods_with(parameter: str) -> list[str]:
+    classes = {name: getattr(gpucluster, class_name) for name, class_name in METHODS.items()}
+    return [name for name, cls in classes.items() if parameter in inspect.signature(cls).parameters]
+
+
+def _require(method: str, parameter: str, option: str) -> str:
+    """Return the parameter that an option sets, or refuse the option if the method has none."""
+    if method not in (able := methods_with(parameter)):
+        raise Mistake(f"{method} does not take {option}. Drop it, or use one of {listing(able)}.")
+    return parameter
 
 
 def _refuse_k(method: str) -> str:

@@ -13,12 +13,13 @@ from gpucluster.tables.messages import suggestion
 
 COMMANDS = ("fit", "predict", "methods", "doctor")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
-TABLE = "CSV or TSV (also compressed), Parquet, .npy or .xlsx; - for standard input"
+TABLE = "CSV, TSV, JSON Lines, Parquet, Arrow, Feather, .npy, .npz or .xlsx; - for standard input"
 EXAMPLES = """\
 examples:
   gpucluster fit data.csv
   gpucluster fit data.csv -o labelled.csv --plot clusters.png --model clusters.model
   gpucluster fit data.xlsx --method kmeans -k 5 --exclude age --n-init 20
+  gpucluster fit vectors.parquet --metric cosine -o labelled.parquet
   gpucluster predict clusters.model new.csv -o new_labelled.csv
 """
 
@@ -132,6 +133,7 @@ def _add_method(parser: Parser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("-m", "--method", default="auto", help="one of `gpucluster methods` (default: auto)")
     add("-k", "--clusters", dest="k", type=_count, help="how many clusters (default: find out)")
+    add("--metric", choices=["euclidean", "cosine"], help="cosine compares rows by direction alone")
     add("--max-time", type=_seconds, metavar="SECONDS", help="stop the search after this long")
     add("--seed", type=_natural, default=0, metavar="N", help="the random seed (default: 0)")
     add(
@@ -164,8 +166,8 @@ def _add_results(parser: Parser) -> Any:
         "-o",
         "--output",
         metavar="FILE",
-        help="write the rows with their clusters: .csv, .tsv (also .gz), .parquet, .xlsx, "
-        "or - for standard output; .npy takes the labels alone",
+        help="write the rows with their clusters: .csv, .tsv, .jsonl (also .gz), .parquet, "
+        ".feather, .xlsx, or - for standard output; .npy takes the labels alone",
     )
     add("--plot", metavar="FILE", help="draw the clusters: .png, .svg or .pdf")
     add("--json", action="store_true", help="print the summary as JSON")

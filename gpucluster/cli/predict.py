@@ -6,10 +6,9 @@ from pathlib import Path
 import gpucluster
 from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
-from gpucluster.cli.job import Job, read_table
+from gpucluster.cli.job import Job, collect, read_table
 from gpucluster.persistence.scaling import final_step
 from gpucluster.tables.columns import match_columns
-from gpucluster.tables.features import gather
 from gpucluster.tables.output import check_fits
 
 
@@ -21,5 +20,5 @@ def run(options: Namespace, scratch: Path) -> None:
     table = read_table(options, scratch)
     selection = match_columns(table, model, options)
     check_fits(options.output, table, selection)
-    job = Job(options, backend, table, selection, gather(table, selection, scratch), scratch)
-    job.deliver(model)
+    features = collect(table, selection, final_step(model), scratch)
+    Job(options, backend, table, selection, features, scratch).deliver(model)

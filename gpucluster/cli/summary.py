@@ -68,7 +68,7 @@ class Summary:
         """Give each cluster a line, or a column where that alone fits the terminal."""
         sizes = [cluster.size for cluster in self.clusters]
         total = max(1, self.n_rows - self.n_missing)
-        shown = self.columns[:MOST_COLUMNS]
+        shown = [n for n in self.columns[:MOST_COLUMNS] if np.isscalar(self.clusters[0].center[n])]
         fields = [
             ["cluster", *(str(cluster.cluster) for cluster in self.clusters)],
             ["size", *(f"{size:,}" for size in sizes)],

@@ -8,11 +8,22 @@ from typing import Any
 
 from gpucluster.tables.messages import Mistake, count, listing, quoted, say, suggestion
 from gpucluster.tables.notation import is_number
-from gpucluster.tables.roles import reason_to_leave_out
+from gpucluster.tables.roles import reasons_to_leave_out
 from gpucluster.tables.survey import Column, Survey, survey
 from gpucluster.tables.table import Table
+from gpucluster.tables.vectors import column_names
 
-DOUBTFUL_REASONS = ("text among", "IDs", "row numbers", "class labels", "codes", "mostly missing")
+DOUBTFUL_REASONS = (
+    "text among",
+    "IDs",
+    "row numbers",
+    "class labels",
+    "codes",
+    "mostly missing",
+    "short vectors",
+    "beside the vectors",
+)
+MOST_NAMED = 40
 
 
 @dataclass(frozen=True)
@@ -21,19 +32,24 @@ class Selection:
     left_out: dict[str, str]  # each with its reason
     survey: Survey
 
+    @property
+    def gaps(self) -> dict[str, int]:
+        """The columns in use that lack a number somewhere, each with how many rows do."""
+        gaps = {n: self.survey.n_rows - self.survey.columns[n].n_complete for n in self.used}
+        return {name: n_rows for name, n_rows in gaps.items() if n_rows}
+
 
 def choose_columns(table: Table, options: Namespace) -> Selection:
     """Return the columns asked for, or else those that hold measurements."""
     excluded, asked = resolve(table, options.exclude), resolve(table, options.columns)
     found = survey(table)
-    left_out = {}
-    for name, column in found.columns.items():
-        if name in excluded:
-            left_out[name] = "excluded"
-        elif asked and name not in asked:
-            left_out[name] = "not asked for"
-        elif not asked and (reason := reason_to_leave_out(table, column, found.n_rows)):
-            left_out[name] = reason
+    reasons = dict.fromkeys(excluded, "excluded")
+    others = [name for name in table.columns if name not in reasons]
+    if asked:
+        reasons |= {name: "not asked for" for name in others if name not in asked}
+    else:
+        reasons |= reasons_to_leave_out(table, found, others)
+    left_out = {name: reasons[name] for name in table.columns if name in reasons}
     selection = Selection([n for n in asked or table.columns if n not in left_out], left_out, found)
     if not selection.used:
         raise Mistake(
@@ -45,7 +61,7 @@ def choose_columns(table: Table, options: Namespace) -> Selection:
         if not found.columns[name].n_numbers:
             raise Mistake(f"Column {name!r} has no numbers. Take it out of --columns.")
     _check_cells(table, selection, options.coerce, "leave the column out with --exclude")
-    say(f"Using {count(len(selection.used), 'column')}: {listing(selection.used, 40)}.")
+    say(f"Using {count(len(selection.used), 'column')}: {_in_brief(table, selection.used)}.")
     if left_out:
         doubtful = any(reason.startswith(DOUBTFUL_REASONS) for reason in left_out.values())
         say(f"Left out{' (--columns overrules this)' if doubtful else ''}:")
@@ -61,19 +77,17 @@ def match_columns(table: Table, model: Any, options: Namespace) -> Selection:
     if options.columns:
         used = resolve(table, options.columns)
     elif wanted is not None and (headed or set(wanted) <= set(table.columns)):
-        used = _by_name(table, list(wanted))
+        is_literal = _named(table, wanted[0]) is not None
+        used = _by_name(table, list(wanted) if is_literal else column_names(wanted))
     else:
-        used = [name for name, column in found.columns.items() if column.n_numbers]
-        if len(used) > width:
-            used = [
-                n for n in used if not reason_to_leave_out(table, found.columns[n], found.n_rows)
-            ]
-        say(f"Without names on both sides, columns are matched by position: {listing(used)}.")
-    if len(used) != width:
-        names = "" if wanted is None else f" ({listing(list(wanted))})"
+        used = _by_position(table, found, width)
+        say(f"Without names on both sides, columns match by position: {_in_brief(table, used)}.")
+    if table.width(used) != width:
+        names = "" if wanted is None else f" ({listing(column_names(wanted))})"
+        noun = "column" if table.vectors.keys().isdisjoint(used) else "number"
         raise Mistake(
-            f"The model takes {count(width, 'column')}{names}, but {table.name} gives "
-            f"{len(used)}. Name them with --columns, in the model's order."
+            f"The model takes {count(width, noun)}{names}, but {table.name} gives "
+            f"{table.width(used):,}. Name the columns with --columns, in the model's order."
         )
     left_out = {name: "not in the model" for name in table.columns if name not in used}
     selection = Selection(used, left_out, found)
@@ -133,12 +147,33 @@ def _by_name(table: Table, wanted: list[str]) -> list[str]:
     return [name for name in found if name]
 
 
+def _by_position(table: Table, found: Survey, width: int) -> list[str]:
+    """Return the columns of numbers, or those among them that make up `width` numbers."""
+    numeric = [name for name, column in found.columns.items() if column.n_numbers]
+    plain = [name for name in numeric if name not in table.vectors]
+    if len(vectors := [name for name in numeric if table.vectors.get(name) == width]) > 1:
+        raise Mistake(f"The model could take any of {listing(vectors)}. Name one with --columns.")
+    if vectors or len(plain) == width:
+        return vectors or plain
+    names = plain if len(plain) > width else numeric
+    reasons = reasons_to_leave_out(table, found, names) if table.width(names) > width else {}
+    return [name for name in names if name not in reasons]
+
+
+def _in_brief(table: Table, names: list[str]) -> str:
+    """List columns, with the length of vectors and any unit. Of many, give the first and last."""
+    notes = {name: f" (in {unit})" for name, unit in table.units.items()}
+    notes |= {name: f" (vectors of {length:,})" for name, length in table.vectors.items()}
+    shown = names if len(names) <= MOST_NAMED else [*names[:2], "...", names[-1]]
+    return ", ".join(name + notes.get(name, "") for name in shown)
+
+
 def _check_cells(table: Table, selection: Selection, coerce: bool, last_resort: str) -> None:
     """Refuse, or with `coerce` report, every column in use that has words among its numbers."""
     faults = []
     for name in selection.used:
         table.require_clear_notation(name)
-        if fault := _describe_words(selection.survey.columns[name]):
+        if fault := _describe_words(selection.survey.columns[name], table):
             faults.append(fault)
     if faults and coerce:
         say("\n".join(f"{fault} Taken as missing." for fault in faults))
@@ -149,20 +184,26 @@ def _check_cells(table: Table, selection: Selection, coerce: bool, last_resort: 
         )
 
 
-def _describe_words(column: Column) -> str | None:
+def _describe_words(column: Column, table: Table) -> str | None:
     if (words := column.words) is None:
         return None
     others = f" {count(words.count - 1, 'more cell')} there did not read." * (words.count > 1)
-    mark = " in the column's notation (see --decimal)" if is_number(words.first) else ""
+    if column.name in table.vectors:
+        wanted = f"a vector of {count(table.vectors[column.name], 'number')}"
+    elif is_number(words.first):
+        wanted = "a number in the column's notation (see --decimal)"
+    else:
+        wanted = (
+            f"a number in {table.units[column.name]}" if column.name in table.units else "a number"
+        )
     return (
-        f"In {words.place}, column {column.name!r}, {quoted(words.first)} is not a "
-        f"number{mark}.{others}"
+        f"In {words.place}, column {column.name!r}, {quoted(words.first)} is not {wanted}.{others}"
     )
 
 
 def _grouped(left_out: dict[str, str]) -> list[str]:
     reasons = dict.fromkeys(left_out.values())
     return [
-        f"{reason}: {listing([name for name in left_out if left_out[name] == reason], 40)}"
+        f"{reason}: {listing([name for name in left_out if left_out[name] == reason], MOST_NAMED)}"
         for reason in reasons
     ]

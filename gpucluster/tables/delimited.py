@@ -17,17 +17,18 @@ from typing import TextIO
 import numpy as np
 import polars as pl
 
-from gpucluster.tables.encoding import find_encoding
+from gpucluster.tables.encoding import find_encoding, undecodable
 from gpucluster.tables.grid import GridTable
 from gpucluster.tables.messages import Mistake, count, say
-from gpucluster.tables.notation import GAPS, is_number
+from gpucluster.tables.notation import GAPS, is_number, unit_of
 from gpucluster.tables.sample import SAMPLE_CHARACTERS, SAMPLE_ROWS, Record, Sample
 from gpucluster.tables.source import Source
 from gpucluster.tables.table import Batch, Hints
+from gpucluster.tables.vectors import PRINTED
 
 BLOCK_CHARACTERS = 1 << 23
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-PADDING = GAPS + "\t\n\x00\x1a\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
+PADDING = GAPS + "\t\n\x00\x1a\u3000\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 
 
 class DelimitedTable(GridTable):
@@ -41,7 +42,7 @@ class DelimitedTable(GridTable):
         with self._open(first) as file:
             lines = list(itertools.islice(file, 20))
             lines += file.readlines(SAMPLE_CHARACTERS)[:SAMPLE_ROWS]
-        if lines and lines[0].lstrip().startswith(("{", "[{", "[\n", "<?xml", "<!DOC", "%PDF")):
+        if lines and lines[0].lstrip().startswith(("{\n", "<?xml", "<!DOC", "%PDF")):
             raise Mistake(
                 f"{self.name} starts with {lines[0][:20]!r}: not a table. Save it as CSV."
             )
@@ -67,10 +68,7 @@ class DelimitedTable(GridTable):
                     pass
                 yield file
         except UnicodeError as error:
-            raise Mistake(
-                f"{self.name} is not valid {self.encoding} ({getattr(error, 'reason', error)}). "
-                "Name its encoding with --encoding, such as cp1252 or utf-16."
-            ) from None
+            raise undecodable(self.name, self.encoding, error) from None
         except csv.Error:
             raise Mistake(f"{self.name} has a quote that is never closed. Close it.") from None
 
@@ -199,6 +197,11 @@ def _has_odd_line(text: str, delimiter: str) -> bool:
 
 def _sniff(lines: list[str], hints: Hints) -> str:
     """Return the delimiter that splits the lines evenly and lays the most numbers bare."""
+    text, n_vectors = PRINTED.subn("0", "".join(lines))  # their commas and spaces part no cells
+    if n_vectors:
+        lines = io.StringIO(re.sub(r'"\[[-+.,\de\s]*\Z', "", text)).readlines()  # the last is cut
+        if not any(mark in line for line in lines for mark in "\t;|, "):
+            return "\t"
     shares = {delimiter: _share_of_numbers(lines, delimiter) for delimiter in "\t;|, "}
     # The rare marks are seldom in every line by chance, whereas commas and spaces often are.
     for delimiter in "\t;|":
@@ -227,7 +230,7 @@ def _share_of_numbers(lines: list[str], delimiter: str) -> float:
     torn = sum(any(cell[-1:] in tuple(",;|") for cell in row) for row in split)
     if 4 * len(split) <= len(records) or 2 * torn > len(split):
         return 0
-    share = sum(map(is_number, cells)) / len(cells)
+    share = sum(is_number(cell) or unit_of(cell) is not None for cell in cells) / len(cells)
     # Prose has spaces too, but not the same number in line after line.
     n_alike = max(Counter(map(len, split)).values())
     uneven = 2 * n_alike < len(split) or (len(records) == 1 and share < 0.5)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from gpucluster.tables.messages import Mistake
 
-TEXT_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".tab", ".dat")
-BINARY_SUFFIXES = (".parquet", ".pq", ".xlsx", ".npy")
+TEXT_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".tab", ".dat", ".jsonl", ".ndjson")
+BINARY_SUFFIXES = (".parquet", ".pq", ".arrow", ".feather", ".xlsx", ".npy")
 
 
 def check_format(flag: str, name: str) -> None:
@@ -18,7 +18,7 @@ def check_format(flag: str, name: str) -> None:
     if suffix not in TEXT_SUFFIXES and (compressed or suffix not in BINARY_SUFFIXES):
         raise Mistake(
             f"{flag} cannot write {name}. End the name in .csv, .tsv, .csv.gz, "
-            ".parquet, .xlsx or .npy."
+            ".parquet, .feather, .jsonl, .xlsx or .npy."
         )
 
 

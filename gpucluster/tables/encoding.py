@@ -37,6 +37,13 @@ def find_encoding(source: Source) -> str:
     return "utf-8" if block is None else _guess_code_page(source.name, block)
 
 
+def undecodable(name: str, encoding: str, error: UnicodeError) -> Mistake:
+    return Mistake(
+        f"{name} is not valid {encoding} ({getattr(error, 'reason', error)}). "
+        "Name its encoding with --encoding, such as cp1252 or utf-16."
+    )
+
+
 def _first_block_beyond_utf8(source: Source) -> bytes | None:
     decoder = codecs.getincrementaldecoder("utf-8")()
     with source.path.open("rb") as file:

@@ -1,15 +1,16 @@
-"""The chosen columns as one matrix of complete rows, which stays on disk if it is large."""
+"""The chosen columns as one matrix of usable rows, which stays on disk if it is large."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpucluster.data import TableView
-from gpucluster.tables.binary import NpyTable
+from gpucluster.tables.arrays import NpyTable, SparseTable
 from gpucluster.tables.columns import Selection
-from gpucluster.tables.messages import count, listing, say
+from gpucluster.tables.messages import Mistake
 from gpucluster.tables.table import Table
 
 MOST_VALUES_IN_MEMORY = 1 << 24
@@ -18,11 +19,14 @@ MOST_SKIPPED_ROWS = 1 << 22  # a view lists the rows that it skips
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    X: TableView
+    X: Any  # a TableView, or a sparse matrix
     complete: list[tuple[int, np.ndarray | None]]
     """For each of the table's batches: its length, and packed bits if it has rows not in X."""
 
-    def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    def batches(self) -> Iterator[tuple[Any, np.ndarray]]:
         """Yield each batch's rows of X, and the mask that puts them in their places."""
         start = 0
         for n, bits in self.complete:
@@ -32,33 +36,44 @@ class Features:
             start = end
 
 
-def gather(table: Table, selection: Selection, scratch: Path) -> Features:
-    """Collect the rows that have a number in every chosen column, and say how many do not."""
-    names, n_rows = selection.used, selection.survey.n_rows
-    gaps = {name: n_rows - selection.survey.columns[name].n_numbers for name in names}
-    gaps = {name: n for name, n in gaps.items() if n}
+def gather(table: Table, selection: Selection, scratch: Path, holes: bool = False) -> Features:
+    """Collect the rows that have every number of the chosen columns.
+
+    With `holes`, one number is enough, and NaN stands for the others.
+    """
+    names, n_rows, n_gaps = selection.used, selection.survey.n_rows, sum(selection.gaps.values())
+    if isinstance(table, SparseTable):
+        if holes and n_gaps:
+            raise Mistake("Sparse rows cannot be used with missing values. Pass --missing drop.")
+        finite = table.finite_rows()
+        masks = [_packed(finite[batch.lines - 1]) for batch in table.batches("Collecting")]
+        return Features(table.matrix[finite] if n_gaps else table.matrix, masks)
     complete: list[tuple[int, np.ndarray | None]] = []
 
     def masked_blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for numbers in table.numbers(names, "Collecting"):
-            values = numbers.values
-            mask = np.isfinite(values).all(axis=1) if gaps else np.ones(len(values), bool)
-            complete.append((len(mask), None if mask.all() else np.packbits(mask)))
+            values, mask = numbers.values, np.ones(len(numbers.values), bool)
+            if n_gaps:
+                finite = np.isfinite(values)
+                mask = finite.any(axis=1) if holes else finite.all(axis=1)
+                values = np.where(finite, values, np.nan) if holes else values
+            complete.append(_packed(mask))
             yield values, mask
 
     blocks = (values if mask.all() else values[mask] for values, mask in masked_blocks())
     matrix = table.array if isinstance(table, NpyTable) and table.array.ndim == 2 else None
-    if n_rows * len(names) <= MOST_VALUES_IN_MEMORY:
+    if n_rows * table.width(names) <= MOST_VALUES_IN_MEMORY:
         X = TableView(np.ascontiguousarray(np.concatenate(list(blocks))))
-    elif matrix is not None and sum(gaps.values()) <= MOST_SKIPPED_ROWS:
+    elif matrix is not None and n_gaps <= (0 if holes else MOST_SKIPPED_ROWS):
         columns = None if names == table.columns else table.positions(names)
         X = TableView(matrix, columns=columns, skip=_gaps(mask for _, mask in masked_blocks()))
     else:
-        X = TableView(_spill(blocks, len(names), table.dtype(names), scratch / "features"))
-    if gaps:
-        where = listing([f"{name} ({n:,})" for name, n in gaps.items()])
-        say(f"No cluster for {count(n_rows - len(X), 'row')} with a missing value: {where}.")
+        X = TableView(_spill(blocks, table.width(names), table.dtype(names), scratch / "features"))
     return Features(X, complete)
+
+
+def _packed(mask: np.ndarray) -> tuple[int, np.ndarray | None]:
+    return len(mask), None if mask.all() else np.packbits(mask)
 
 
 def _gaps(masks: Iterable[np.ndarray]) -> np.ndarray:
@@ -70,7 +85,7 @@ def _gaps(masks: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _spill(blocks: Iterable[np.ndarray], width: int, dtype: type, path: Path) -> np.ndarray:
+def _spill(blocks: Iterable[np.ndarray], width: int, dtype: np.dtype, path: Path) -> np.ndarray:
     """Stack blocks of rows in a file, and map it."""
     n_rows = 0
     with path.open("wb") as file:

@@ -10,10 +10,11 @@ import polars as pl
 
 from gpucluster.tables.header import Top, column_names, find_top, too_short_header
 from gpucluster.tables.messages import Mistake, count, say
-from gpucluster.tables.notation import is_number
+from gpucluster.tables.notation import is_number, unit_of
 from gpucluster.tables.sample import Record, Sample
 from gpucluster.tables.source import Source
 from gpucluster.tables.table import Batch, Hints, Numbers, Table, Words
+from gpucluster.tables.vectors import is_vector
 
 FOOTER_ROWS = 20
 ASIDE = re.compile(r"#|```|\W+$")  # a comment, a code fence or a rule
@@ -107,7 +108,7 @@ class GridTable(Table):
             cells = [cell for cell in batch.cells.row(int(filled[i])) if cell]
             if end == i + 1 and _is_total(batch.cells, int(filled[i])):
                 end = i
-            elif len(cells) > 1 or is_number(cells[0]) or cells[0].lower() in self.hints.missing:
+            elif len(cells) > 1 or self._may_be_data(cells[0]):
                 break
             elif batch.lines[filled[i]] > batch.lines[filled[i - 1]] + 1 or ASIDE.match(cells[0]):
                 end = i
@@ -116,6 +117,10 @@ class GridTable(Table):
             say(f"Skipped {count(len(filled) - end, self.line_noun)} below the data: {first}.")
             self._footer_told = True
         return batch[: int(filled[end - 1]) + 1 if end else 0]
+
+    def _may_be_data(self, cell: str) -> bool:
+        is_value = is_number(cell) or is_vector(cell) or unit_of(cell) is not None
+        return is_value or cell.lower() in self.hints.missing
 
 
 def _is_total(cells: pl.DataFrame, row: int) -> bool:

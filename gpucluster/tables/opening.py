@@ -2,12 +2,24 @@
 
 from pathlib import Path
 
-from gpucluster.tables.binary import NpyTable, ParquetTable
+from gpucluster.tables.arrays import NpyTable, NpzTable, SparseTable
+from gpucluster.tables.columnar import ColumnarTable
 from gpucluster.tables.delimited import DelimitedTable
 from gpucluster.tables.messages import Mistake
+from gpucluster.tables.records import JsonTable, is_json
 from gpucluster.tables.source import fetch
 from gpucluster.tables.table import Hints, Table
 from gpucluster.tables.workbook import WorkbookTable
+
+SELF_DESCRIBING: dict[str, type[Table]] = {
+    ".npy": NpyTable,
+    ".npz": NpzTable,
+    "sparse .npz": SparseTable,
+    "Parquet": ColumnarTable,
+    "Arrow": ColumnarTable,
+    "Arrow stream": ColumnarTable,
+    "JSON": JsonTable,
+}
 
 
 def open_table(file: str, hints: Hints, scratch: Path) -> Table:
@@ -20,11 +32,16 @@ def open_table(file: str, hints: Hints, scratch: Path) -> Table:
         return WorkbookTable(source, hints)
     if hints.sheet is not None:
         raise Mistake(f"{source.name} is not a workbook, so it has no sheets. Drop --sheet.")
-    if source.format == "text":
-        return DelimitedTable(source, hints)
-    if hints.header is not None or hints.skip_rows or hints.delimiter or hints.encoding:
+    if source.format == "Feather 1":
+        raise Mistake(f"{source.name} is in version 1 of Feather. Save it in version 2.")
+    kind, laid_out = source.format, hints.header is not None or hints.skip_rows or hints.delimiter
+    if kind == "text":
+        if laid_out or not is_json(source.path):
+            return DelimitedTable(source, hints)
+        kind = "JSON"
+    elif laid_out or hints.encoding:
         raise Mistake(
-            f"{source.name} is a {source.format} file, which describes itself. Drop --header, "
+            f"{source.name} is in the {kind} format, which describes itself. Drop --header, "
             "--no-header, --skip-rows, --delimiter and --encoding."
         )
-    return {"npy": NpyTable, "parquet": ParquetTable}[source.format](source, hints)
+    return SELF_DESCRIBING[kind](source, hints)

@@ -14,11 +14,13 @@ import numpy as np
 import polars as pl
 
 from gpucluster.persistence.atomic import atomic_writer
+from gpucluster.tables.arrays import SparseTable
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.destinations import table_suffix
 from gpucluster.tables.messages import Mistake
 from gpucluster.tables.notation import NUMBER
 from gpucluster.tables.table import Table, unused_name
+from gpucluster.tables.vectors import as_text, holds_numbers
 
 SHEET_ROWS, SHEET_COLUMNS, SHEET_CELL = 1_048_576, 16_384, 32_767
 FORMULA = r"^\s*[=+\-@]|^[\t\r]"
@@ -60,7 +62,11 @@ class Output:
                 case ".npy":
                     self._write_array(file)
                 case ".parquet" | ".pq":
-                    self._write_parquet(file)
+                    self._joined().sink_parquet(file)
+                case ".arrow" | ".feather":
+                    self._joined().sink_ipc(file)
+                case ".jsonl" | ".ndjson":
+                    self._write_records(file)
                 case ".xlsx":
                     self._write_workbook(file)
                 case ".tsv" | ".tab":
@@ -76,6 +82,7 @@ class Output:
         # A delimiter at the end of each line, or a sheet's margin, is not a column.
         blank = [name for name in table.unnamed if table.head[name].is_null().all()]
         margins = [name for name in blank if not (columns[name].n_numbers or columns[name].words)]
+        margins += table.columns if isinstance(table, SparseTable) else []
         numeric = [name for name in table.columns if typed and self._is_number_in_text(name)]
         for batch, added in zip(table.batches("Writing"), self.added, strict=True):
             changed = [self._typed(batch.cells[name]) for name in numeric]
@@ -87,6 +94,8 @@ class Output:
         column, cells = self.selection.survey.columns[name], self.table.head[name]
         if cells.dtype != pl.String or column.words or not column.n_numbers:
             return False
+        if name in self.table.units or name in self.table.vectors:
+            return False
         return name in self.selection.used or not cells.str.contains(r"^[0+]\d|\d{16}$").any()
 
     def _typed(self, cells: pl.Series) -> pl.Series:
@@ -96,6 +105,7 @@ class Output:
         comma = delimiter != "," and self.table.decimal == ","
         columns = self.selection.survey.columns
         numeric = {name for name, c in columns.items() if c.n_numbers and not c.words}
+        numeric -= self.table.vectors.keys()
         for i, frame in enumerate(self._frames(typed=False)):
             text = pl.DataFrame([c if c.name in numeric else _as_inert_text(c) for c in frame])
             buffer = io.BytesIO()
@@ -116,12 +126,18 @@ class Output:
         for added in self.added:
             file.write(added.to_series().to_numpy().astype("<i4", copy=False).data)
 
-    def _write_parquet(self, file: BinaryIO) -> None:
+    def _write_records(self, file: BinaryIO) -> None:
+        for frame in self._frames(typed=True):
+            columns = [_flat(c) if c.dtype == pl.Binary else c for c in frame]
+            file.write(pl.DataFrame(columns).write_ndjson().encode())
+
+    def _joined(self) -> pl.LazyFrame:
+        """Return all rows, by way of temporary files."""
         parts = []
         for i, frame in enumerate(self._frames(typed=True)):
             parts.append(self.scratch / f"part-{i}.parquet")
             frame.write_parquet(parts[-1], compression="lz4")
-        pl.scan_parquet(parts, glob=False, hive_partitioning=False).sink_parquet(file)
+        return pl.scan_parquet(parts, glob=False, hive_partitioning=False)
 
     def _write_workbook(self, file: BinaryIO) -> None:
         from xlsxwriter import Workbook
@@ -158,6 +174,8 @@ class Output:
 def _flat(column: pl.Series) -> pl.Series:
     """Return as text what neither a CSV file nor a sheet has a type for."""
     dtype = column.dtype
+    if holds_numbers(dtype):
+        return as_text(column)
     if dtype.is_nested():
         cells = [None if cell is None else str(cell) for cell in column.to_list()]
         return pl.Series(column.name, cells, pl.String)

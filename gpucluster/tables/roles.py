@@ -6,8 +6,10 @@ import numpy as np
 import polars as pl
 
 from gpucluster.tables.messages import quoted
-from gpucluster.tables.survey import Column
+from gpucluster.tables.notation import unit_of
+from gpucluster.tables.survey import Column, Survey
 from gpucluster.tables.table import Table
+from gpucluster.tables.vectors import ABBREVIATED
 
 MOST_STRAY_SHARE = 0.1
 FEWEST_FOR_A_PATTERN = 8  # among fewer values, a run or a lack of repeats may be chance
@@ -20,7 +22,6 @@ CLASS_WORDS = {"label", "labels", "class", "target", "cluster", "group", "specie
 DATE_WORDS = {"date", "datetime", "timestamp", "datum"}
 YEAR_WORDS = {"year", "yr", "jahr"}
 DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}|\d{1,2}:\d\d|\d{4}-\d\d$")
-WITH_UNIT = re.compile(r"-?\d[\d.,]* ?[a-zµ°][a-zA-Z/]{0,3}$")
 CLUSTER, CONFIDENCE = re.compile(r"cluster(_\d+)?"), re.compile(r"confidence(_\d+)?")
 
 
@@ -32,17 +33,41 @@ def has_stray_words(column: Column) -> bool:
     return n_words < n_numbers and n_words <= max(3, MOST_STRAY_SHARE * (n_words + n_numbers))
 
 
+def reasons_to_leave_out(table: Table, found: Survey, names: list[str]) -> dict[str, str]:
+    """Return those of these columns not to use unasked, each with the reason.
+
+    A vector is a whole description of its row, so it is used alone, unless the table has at least
+    as many measurements beside it. Of several, one with fractions is preferred to one of whole
+    numbers, which may be tokens; and then the longest.
+    """
+    each = {name: reason_to_leave_out(table, found.columns[name], found.n_rows) for name in names}
+    reasons = {name: reason for name, reason in each.items() if reason}
+    usable = [name for name in names if name not in reasons]
+    if not (vectors := [name for name in usable if name in table.vectors]):
+        return reasons
+    best = max(vectors, key=lambda n: (not _is_whole(found.columns[n]), table.vectors[n]))
+    if table.vectors[best] <= len(usable) - len(vectors):
+        return reasons | dict.fromkeys(vectors, "short vectors")
+    return reasons | {name: "beside the vectors" for name in usable if name != best}
+
+
 def reason_to_leave_out(table: Table, column: Column, n_rows: int) -> str | None:
     """Return why a column is no measurement, or None if it is one."""
     dtype, words = table.head[column.name].dtype, column.words
     if dtype.is_temporal() or (words and not column.n_numbers and DATE.match(words.first)):
         return "dates"
-    if not (dtype.is_numeric() or dtype in (pl.String, pl.Null)):
+    is_vector = column.name in table.vectors
+    if not (dtype.is_numeric() or dtype in (pl.String, pl.Null) or is_vector):
         return "text" if dtype in (pl.Categorical, pl.Enum) else "not numbers"
     if words and not has_stray_words(column):
-        mixed = f"text among numbers, such as {quoted(words.first)} in {words.place}"
-        with_unit = f"numbers with a unit, such as {quoted(words.first)}"
-        return mixed if column.n_numbers else with_unit if WITH_UNIT.match(words.first) else "text"
+        example = f"such as {quoted(words.first)} in {words.place}"
+        if re.fullmatch(ABBREVIATED, words.first):
+            return f"vectors that were saved with '...' for most of their numbers, {example}"
+        if is_vector:
+            return f"lists of unequal length, {example}"
+        if unit_of(words.first) and column.name in table.units:
+            return f"numbers in several units, {example}"
+        return f"text among numbers, {example}" if column.n_numbers else "text"
     if not column.n_numbers:
         return "empty"
     if 2 * column.n_numbers < n_rows and not words:
@@ -51,8 +76,12 @@ def reason_to_leave_out(table: Table, column: Column, n_rows: int) -> str | None
         return "constant"
     if _is_earlier_result(table, column.name):
         return "an earlier result"
-    whole = len(column.head) > 0 and bool((column.head == np.round(column.head)).all())
-    return _reason_for_integers(table, column) if whole else None
+    may_be_a_code = _is_whole(column) and not is_vector and column.name not in table.units
+    return _reason_for_integers(table, column) if may_be_a_code else None
+
+
+def _is_whole(column: Column) -> bool:
+    return len(column.head) > 0 and bool((column.head == np.round(column.head)).all())
 
 
 def _is_earlier_result(table: Table, name: str) -> bool:

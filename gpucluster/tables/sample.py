@@ -8,7 +8,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from gpucluster.tables.messages import quoted
-from gpucluster.tables.notation import is_number
+from gpucluster.tables.notation import is_number, shared_unit, unit_of
+from gpucluster.tables.vectors import is_vector
 
 SAMPLE_ROWS = 400
 SAMPLE_CHARACTERS = 100_000
@@ -49,7 +50,7 @@ class Sample:
     records: list[Record]
     missing: frozenset[str]
     width: int
-    numeric: list[int]
+    numeric: dict[int, str | None]  # the columns of numbers or vectors, each with its unit
 
     @classmethod
     def of(cls, records: Iterable[Record], missing: frozenset[str]) -> "Sample":
@@ -57,15 +58,16 @@ class Sample:
         # Titles and prose have few numbers, so each record votes with those it has.
         votes: Counter[int] = Counter()
         for record in filled:
-            votes[len(record.cells)] += not record.is_comment and sum(map(is_number, record.cells))
+            n_values = sum(_is_value(cell) or unit_of(cell) is not None for cell in record.cells)
+            votes[len(record.cells)] += not record.is_comment and n_values
         width = max(votes, key=lambda width: (votes[width], width), default=0)
         body = [record.cells for record in filled if len(record.cells) == width]
-        numeric = [
-            j
-            for j, cells in enumerate(zip(*body[len(body) // 2 :], strict=True))
-            if sum(1 if is_number(c) else -(c.lower() not in missing) for c in cells) >= 0
-            and any(map(is_number, cells))
-        ]
+        numeric = {}
+        for j, cells in enumerate(zip(*body[len(body) // 2 :], strict=True)):
+            unit = shared_unit(cells)
+            n_values = sum(_is_value(cell, unit) for cell in cells)
+            if n_values and 2 * n_values >= sum(cell.lower() not in missing for cell in cells):
+                numeric[j] = unit
         return cls(filled, missing, width, numeric)
 
     @property
@@ -74,6 +76,12 @@ class Sample:
         return sum(gaps) > 0.9 * len(gaps)
 
     def tally(self, record: Record) -> Tally:
-        cells = [record.cells[j] for j in self.numeric if j < len(record.cells)]
-        numbers = sum(map(is_number, cells))
-        return Tally(numbers, sum(cell.lower() not in self.missing for cell in cells) - numbers)
+        cells = [
+            (record.cells[j], unit) for j, unit in self.numeric.items() if j < len(record.cells)
+        ]
+        numbers = sum(_is_value(cell, unit) for cell, unit in cells)
+        return Tally(numbers, sum(cell.lower() not in self.missing for cell, _ in cells) - numbers)
+
+
+def _is_value(cell: str, unit: str | None = None) -> bool:
+    return is_number(cell) or is_vector(cell) or (unit is not None and unit_of(cell) == unit)

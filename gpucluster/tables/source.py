@@ -8,6 +8,8 @@ import shutil
 import sys
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +17,11 @@ from typing import Any
 from gpucluster.tables.messages import Mistake, listing, suggestion
 
 SIGNATURES = {
-    b"\x93NUMPY": "npy",
-    b"PAR1\x15": "parquet",
+    b"\x93NUMPY": ".npy",
+    b"PAR1\x15": "Parquet",
+    b"ARROW1": "Arrow",
+    b"\xff\xff\xff\xff": "Arrow stream",
+    b"FEA1\0": "Feather 1",
     b"\xd0\xcf\x11\xe0": "workbook",
     b"PK\x03\x04": "zip",
     b"\x1f\x8b": "gzip",
@@ -25,8 +30,9 @@ SIGNATURES = {
 }
 DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
 DAMAGE = (EOFError, UnicodeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
-FORMATS = "CSV, TSV, Parquet, .npy or .xlsx"
+FORMATS = "CSV, TSV, Parquet, Arrow, JSON Lines, .npy, .npz or .xlsx"
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ def fetch(file: str, scratch: Path) -> Source:
     if file == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise Mistake("Nothing is piped to standard input. Name a file, or pipe a table in.")
-        path = _spool(sys.stdin.buffer, scratch / "piped")
+        path = spool(sys.stdin.buffer, scratch / "piped")
     elif path.is_dir():
         raise Mistake(f"{name} is a folder. Name one {FORMATS} file.")
     elif not path.exists():
@@ -50,9 +56,16 @@ def fetch(file: str, scratch: Path) -> Source:
         raise Mistake(f"There is no file {name}.{suggestion(name, map(str, neighbours))}")
     elif not path.is_file():
         with path.open("rb") as pipe:
-            path = _spool(pipe, scratch / "piped")
-    try:
+            path = spool(pipe, scratch / "piped")
+    with unpacking(name):
         return _unpack(Source(name, path, _format(path), scratch))
+
+
+@contextmanager
+def unpacking(name: str) -> Iterator[None]:
+    """Report the errors of a damaged archive as that."""
+    try:
+        yield
     except (*DAMAGE, RuntimeError) as error:  # zipfile's word for encrypted or unsupported
         raise damaged(name, error) from None
     except OSError as error:
@@ -70,19 +83,23 @@ def _unpack(source: Source) -> Source:
     target = source.scratch / "unpacked"
     if source.format in DECOMPRESSORS:
         with DECOMPRESSORS[source.format](source.path) as stream:
-            _spool(stream, target)
+            spool(stream, target)
     elif source.format == "zip":
         with zipfile.ZipFile(source.path) as archive:
             if WORKBOOK_MEMBERS & set(archive.namelist()):
                 return replace(source, format="workbook")
+            if set(archive.namelist()) >= SPARSE_MEMBERS:
+                return replace(source, format="sparse .npz")
             members = [m for m in archive.namelist() if m[-1:] != "/" and "__MACOSX" not in m]
+            if len(members) > 1 and all(member.endswith(".npy") for member in members):
+                return replace(source, format=".npz")
             if len(members) != 1:
                 raise Mistake(
                     f"{source.name} is an archive of {listing(members, 4)}, not a table. "
                     f"Name one {FORMATS} file."
                 )
             with archive.open(members[0]) as stream:
-                _spool(stream, target)
+                spool(stream, target)
     else:
         return source
     inner = _format(target)
@@ -97,7 +114,7 @@ def _format(path: Path) -> str:
     return next((name for mark, name in SIGNATURES.items() if start.startswith(mark)), "text")
 
 
-def _spool(stream: Any, path: Path) -> Path:
+def spool(stream: Any, path: Path) -> Path:
     with path.open("wb") as file:
         shutil.copyfileobj(stream, file, 1 << 20)
     return path

@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpucluster.tables.arrays import SparseTable
 from gpucluster.tables.table import Table, Words
 
-HEAD_ROWS = 10_000
+HEAD_VALUES = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str
-    n_numbers: int
+    n_numbers: int  # the cells that have a number, or a vector with one
+    n_complete: int  # those of them that lack no entry
     words: Words | None
     varies: bool
     head: np.ndarray  # its first numbers
@@ -25,24 +27,37 @@ class Survey:
 
 
 def survey(table: Table) -> Survey:
-    names = table.columns
-    n_rows, n_numbers = 0, np.zeros(len(names), int)
-    least, most = np.full(len(names), np.inf), np.full(len(names), -np.inf)
+    if isinstance(table, SparseTable):
+        n_rows, (name,), values = table.matrix.shape[0], table.columns, table.matrix.data
+        n_finite = int(table.finite_rows().sum())
+        column = Column(name, n_rows, n_finite, None, bool(values.any()), values[:HEAD_VALUES])
+        return Survey(n_rows, {name: column})
+    names, spans = table.columns, table.spans(table.columns)
+    starts, width = [span.start for span in spans], spans[-1].stop
+    n_rows, n_numbers, n_complete = 0, np.zeros(len(names), int), np.zeros(len(names), int)
+    least, most = np.full(width, np.inf), np.full(width, -np.inf)
     words: dict[str, Words] = {}
     heads: list[np.ndarray] = []
     for numbers in table.numbers(names, "Reading"):
         values, finite = numbers.values, np.isfinite(numbers.values)
-        heads = heads or [v[np.isfinite(v)].astype(np.float64) for v in values[:HEAD_ROWS].T]
+        heads = heads or [_first_numbers(values[:, span]) for span in spans]
         n_rows += len(values)
-        n_numbers += len(values) if finite.all() else finite.sum(axis=0)
+        for counts, join in (n_numbers, np.logical_or), (n_complete, np.logical_and):
+            counts += len(values) if finite.all() else join.reduceat(finite, starts, 1).sum(axis=0)
         if (least >= most).any():  # once every column is seen to vary, its range is of no interest
             least = np.minimum(least, values.min(axis=0, where=finite, initial=np.inf))
             most = np.maximum(most, values.max(axis=0, where=finite, initial=-np.inf))
         for name, more in numbers.words.items():
             seen = words.get(name)
             words[name] = replace(seen, count=seen.count + more.count) if seen else more
+    varies = np.logical_or.reduceat(least < most, starts).tolist()
     columns = {
-        name: Column(name, int(n_numbers[j]), words.get(name), bool(least[j] < most[j]), heads[j])
-        for j, name in enumerate(names)
+        name: Column(name, int(n_numbers[j]), int(n_complete[j]), words.get(name), varies[j], head)
+        for j, (name, head) in enumerate(zip(names, heads, strict=True))
     }
     return Survey(n_rows, columns)
+
+
+def _first_numbers(values: np.ndarray) -> np.ndarray:
+    first = values[: max(1, HEAD_VALUES // values.shape[1])]
+    return first[np.isfinite(first)].astype(np.float64)

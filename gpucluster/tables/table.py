@@ -5,14 +5,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 from tqdm import tqdm
 
+from gpucluster.data.reading import working_dtype
 from gpucluster.tables.messages import Mistake, quoted
-from gpucluster.tables.notation import MISSING, NOTATIONS, Evidence, Notation
+from gpucluster.tables.notation import MISSING, Evidence, Notation
 from gpucluster.tables.source import Source
+from gpucluster.tables.vectors import entry_names, read_vectors, usual_length
 
 BATCH_VALUES = 1 << 21
 
@@ -71,7 +74,9 @@ class Words:
 class Numbers:
     """A batch as numbers."""
 
-    values: np.ndarray  # (n, d), not finite where a cell has no number
+    values: (
+        np.ndarray
+    )  # (n, d), not finite where there is no number; a vector spans several columns
     words: dict[str, Words] = field(default_factory=dict)
 
 
@@ -106,31 +111,66 @@ class Table(ABC):
             return batch.cells
         raise Mistake(f"{self.name} has no rows of data.")
 
-    def positions(self, columns: Sequence[str]) -> list[int]:
-        position = {name: j for j, name in enumerate(self.columns)}
-        return [position[name] for name in columns]
+    @cached_property
+    def vectors(self) -> dict[str, int]:
+        """The columns whose cells are vectors, each with their length."""
+        return {cells.name: length for cells in self.head if (length := usual_length(cells))}
 
-    def dtype(self, columns: Sequence[str]) -> type[np.floating]:
-        """Return what these columns are computed in: float32 only if they are stored so."""
+    def width(self, columns: Sequence[str]) -> int:
+        """Return how many numbers a row has in these columns."""
+        return sum(self.vectors.get(name, 1) for name in columns)
+
+    def spans(self, columns: Sequence[str]) -> list[slice]:
+        """Return where each of these columns lies among their numbers."""
+        ends = itertools.accumulate((self.vectors.get(name, 1) for name in columns), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    def positions(self, columns: Sequence[str]) -> list[int]:
+        """Return where the numbers of these columns lie among those of all columns."""
+        spans = dict(zip(self.columns, self.spans(self.columns), strict=True))
+        return [j for name in columns for j in range(spans[name].start, spans[name].stop)]
+
+    def entries(self, columns: Sequence[str]) -> list[str]:
+        """Name each number of these columns. Those of a vector are ``v[0]``, ``v[1]`` and so on."""
+        lengths = self.vectors
+        each = (entry_names(name, lengths[name]) if name in lengths else [name] for name in columns)
+        return list(itertools.chain.from_iterable(each))
+
+    def dtype(self, columns: Sequence[str]) -> np.dtype:
+        """Return what these columns are computed in: what an array of their type would be."""
         schema = self.head.schema
-        return np.float32 if all(schema[name] == pl.Float32 for name in columns) else np.float64
+        stored = {getattr(schema[name], "inner", schema[name]) for name in columns}
+        return np.result_type(*(working_dtype(pl.Series(dtype=t).to_numpy().dtype) for t in stored))
 
     def numbers(self, columns: Sequence[str], activity: str) -> Iterator[Numbers]:
         """Yield these columns as numbers, batch by batch."""
-        start, dtype = 0, self.dtype(columns)
+        start, dtype, spans = 0, self.dtype(columns), self.spans(columns)
+        order: Any = "F" if self.vectors.keys().isdisjoint(columns) else "C"
         for batch in self.batches(activity):
-            numbers = Numbers(np.empty((len(batch), len(columns)), dtype, order="F"))
-            for j, name in enumerate(columns):
+            numbers = Numbers(np.empty((len(batch), spans[-1].stop), dtype, order))
+            for name, span in zip(columns, spans, strict=True):
                 cells = batch.cells[name]
-                values = self.parse(cells)
-                numbers.values[:, j] = values.to_numpy()
-                if values.null_count() > cells.null_count() and cells.dtype == pl.String:
-                    known = cells.str.strip_chars().str.to_lowercase().is_in(self.hints.missing)
-                    if len(rows := (values.is_null() & ~known).arg_true()):
-                        place = self._place(batch, start, rows[0])
-                        numbers.words[name] = Words(len(rows), cells[rows[0]], place)
+                if len(rows := self._fill(numbers.values[:, span], cells)):
+                    first = cells[rows[0]]
+                    text = first if isinstance(first, str) else str(first.to_list())
+                    numbers.words[name] = Words(len(rows), text, self._place(batch, start, rows[0]))
             yield numbers
             start += len(batch)
+
+    def _fill(self, out: np.ndarray, cells: pl.Series) -> pl.Series:
+        """Read a column into `out`, and return the rows of cells that it could not read."""
+        if cells.name in self.vectors:
+            unread = read_vectors(cells, out)
+            out[np.isin(out, self.hints.sentinels)] = np.nan
+        else:
+            values = self.parse(cells)
+            out[:, 0] = values.to_numpy()
+            if values.null_count() == cells.null_count() or cells.dtype != pl.String:
+                return pl.Series()
+            unread = values.is_null()
+        if cells.dtype == pl.String and unread.any():
+            unread &= ~cells.str.strip_chars().str.to_lowercase().is_in({*self.hints.missing, "[]"})
+        return unread.arg_true()
 
     def parse(self, cells: pl.Series) -> pl.Series:
         """Return a column's cells as floats, with a null where there is no number."""
@@ -146,8 +186,14 @@ class Table(ABC):
 
     def notation(self, column: str) -> Notation:
         """Return how a column of text writes numbers: as its cells show, or else as others do."""
-        own = self._evidence[column].mark
-        return NOTATIONS[self.hints.decimal or own or self.decimal or self.usual_decimal]
+        own = self._evidence[column]
+        mark = self.hints.decimal or own.mark or self.decimal or self.usual_decimal
+        return Notation(mark, own.unit)
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The columns whose cells end in a unit, each with that unit."""
+        return {name: own.unit for name, own in self._evidence.items() if own.unit}
 
     def require_clear_notation(self, column: str) -> None:
         """Refuse to compute with a column whose values hang on a guess at the decimal mark."""
@@ -193,6 +239,10 @@ class Table(ABC):
         if batch.lines[row] == start + row + 1:
             return place
         return f"{place} ({self.line_noun} {batch.lines[row]})"
+
+
+def rows_per_batch(width: int) -> int:
+    return max(1, BATCH_VALUES // max(1, width))
 
 
 def unused_name(name: str, taken: Container[str]) -> str:

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
 from gpucluster.cli import methods
-from gpucluster.tables import binary, features
+from gpucluster.tables import features, table
 from tests.catalogue import NAMES, QUICK, blobs
 
 KMEANS = ["--method", "kmeans", "-k", "3"]
@@ -192,7 +192,7 @@ def test_a_large_array_stays_on_disk_and_gives_the_same_labels(most_skipped, com
     small = command.summary("fit", "X.npy", *KMEANS, "-o", "small.npy")
     monkeypatch.setattr(features, "MOST_VALUES_IN_MEMORY", 0)
     monkeypatch.setattr(features, "MOST_SKIPPED_ROWS", most_skipped)
-    monkeypatch.setattr(binary, "BATCH_VALUES", 300)
+    monkeypatch.setattr(table, "BATCH_VALUES", 300)
     large = command.summary("fit", "X.npy", *KMEANS, "-o", "large.npy", "--plot", "large.png")
     assert (large["scale"], large["columns"]) == ("standard", ["column_2", "column_3"])
     assert np.flatnonzero(np.load("large.npy") == -2).tolist() == [0, 299, 599]

@@ -1,6 +1,7 @@
 """Read a file as `gpucluster fit` does, up to the point where it would fit."""
 
 import numpy as np
+from scipy.sparse import issparse
 
 from gpucluster.cli.job import read_table
 from gpucluster.cli.options import parse
@@ -17,6 +18,6 @@ def read(folder, content, *options):
     selection = choose_columns(table, parsed)
     features = gather(table, selection, folder)
     complete = np.concatenate([mask for _, mask in features.batches()])
-    values = np.full((len(complete), len(selection.used)), np.nan)
-    values[complete] = features.X[:]
+    values = np.full((len(complete), table.width(selection.used)), np.nan)
+    values[complete] = features.X.toarray() if issparse(features.X) else features.X[:]
     return selection, values

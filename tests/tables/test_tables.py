@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import xlsxwriter
 
-from gpucluster.tables import binary, delimited
+from gpucluster.tables import delimited, table
 from gpucluster.tables.messages import Mistake
 from tests.tables.reading import read
 
@@ -130,6 +130,12 @@ TWINS = {
         f"missing as {word}": text(missing=word)
         for word in ("NA", "n/a", "NaN", "NULL", "None", "?", "-", ".", "#N/A", "#DIV/0!", "inf")
     },
+    "a unit in each cell": text(number="{} mm".format),
+    "a unit after decimal commas": text(";", lambda value: grouped(".", ",")(value) + "°C"),
+    "full-width digits": text(
+        number=lambda value: "".join(chr(ord(c) + 0xFEE0) for c in str(value))
+    ),
+    "arabic digits": CLEAN.translate({ord("0") + i: 0x660 + i for i in range(10)}),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
@@ -143,6 +149,7 @@ TWINS = {
 }
 UNNAMED_TWINS = {
     "csv": BODY,
+    "csv with units": text(number="{} km/h".format).split("\n", 1)[1],
     "csv under a title": "Survey\n\n" + BODY,
     "decimal commas": text(";", grouped("", ",")).split("\n", 1)[1],
     "savetxt": saved(lambda buffer: np.savetxt(buffer, VALUES)),
@@ -168,7 +175,7 @@ def test_a_file_without_a_header_keeps_its_first_row(form, tmp_path):
 @pytest.mark.parametrize("form", ["line break in a cell", "blank lines", "comments", "parquet"])
 def test_where_batches_are_cut_changes_nothing(form, size, tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", size)
-    monkeypatch.setattr(binary, "BATCH_VALUES", size // 20)
+    monkeypatch.setattr(table, "BATCH_VALUES", size // 20)
     content = saved(pd.concat([FRAME] * 30, ignore_index=True).to_parquet)
     if form != "parquet":
         content = TWINS[form] + TWINS[form].split(HEADER)[1] * 29 + "\nSource: our own\n"
@@ -188,6 +195,9 @@ def test_where_batches_are_cut_changes_nothing(form, size, tmp_path, monkeypatch
         ("x,x,\n1,2,7\n4,3,5\n", ["x", "x_2", "column_3"], [1, 2, 7]),
         ("bill length  bill depth\n1.5  2\n3  4\n", ["bill length", "bill depth"], [1.5, 2]),
         ("*,^a$\n1.5,2\n3,4\n", ["*_", "^a$_"], [1.5, 2]),
+        ("5 km,10 km\n21.5,44\n25,52.5\n", ["5 km", "10 km"], [21.5, 44]),
+        ("a,b\n39.1 mm,3 kg\n40 mm,4 kg\n", ["a", "b"], [39.1, 3]),
+        ('a,b\n"(1,234)",2.5\n"(2,500)",1\n', ["a", "b"], [-1234, 2.5]),
         ("Na,Mg\n1.5,2\n3,4\n", ["Na", "Mg"], [1.5, 2]),
         ("x\n1,5\n2,25\n3\n", ["x"], [1.5]),
         ("x\n1.5\n2.25\n", ["x"], [1.5]),
@@ -217,6 +227,12 @@ def test_what_a_file_most_likely_means(content, names, first_row, tmp_path):
         ("x,y\n1,<2\n2,4\n4,3\n", "'<2'(?s:.*)--coerce", ["--coerce"], [np.nan] * 2),
         ("Survey, spring\n1,5,2\n1,3,4\n2,1,9\n", "2 names.*3 cells", ["--skip-rows=1"], [1, 5, 2]),
         ("name,x\nAl,oops\nBo,1\nCy,3\n", "row 1.*'oops'", ["--coerce"], [np.nan]),
+        (
+            "x,y\n1,2 cm\n2,4 mm\n4,3 mm\n",
+            "'2 cm' is not a number in mm",
+            ["--coerce"],
+            [np.nan] * 2,
+        ),
         ("x:y\n1:2\n4:3\n", "--delimiter", ["--delimiter", ":"], [1, 2]),
     ],
 )
@@ -257,7 +273,7 @@ def test_a_stray_word_is_found_far_down_a_file(tmp_path, monkeypatch):
         (CLEAN.replace("61.0", '"61.0'), "Line 7 .* opens a quote"),
         ("x,y\n1,5,2,5\n3,25,4,75\n7,1,3,3\n", "2 names, but the rows have 4"),
         ("x y\n1 2\n3\n5 6\n7 9\n", "Line 3 .* which is missing"),
-        ('{"x": [1, 2]}', "not a table"),
+        ("<?xml version='1.0'?>", "not a table"),
         (bytes(range(256)) * 4, "not a table"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
         *((TWINS[form][:-30], "cut off") for form in ("gzip", "xz", "zip", "parquet", "xlsx")),

@@ -1,0 +1,46 @@
+"""Tables whose files state their own types: Parquet and Arrow, which Feather is too."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from gpucluster.tables.source import Source, damaged
+from gpucluster.tables.table import Batch, Hints, Table, rows_per_batch
+from gpucluster.tables.vectors import LOOKED_AT, holds_numbers, usual_length
+
+POLARS_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
+
+
+class ColumnarTable(Table):
+    def __init__(self, source: Source, hints: Hints) -> None:
+        super().__init__(source, hints)
+        try:
+            self._frame = self._scan(source)
+            schema = self._frame.collect_schema()
+            self._n_rows = self._frame.select(pl.len()).collect().item()
+            lists = [j for j, dtype in enumerate(schema.dtypes()) if holds_numbers(dtype)]
+            first = self._frame.select(pl.nth(lists)).head(LOOKED_AT).collect()
+        except POLARS_FAILURES as error:
+            raise damaged(self.name, error) from None
+        self._name_columns(schema.names())
+        self._row_values = len(schema) + sum(usual_length(cells) or 0 for cells in first)
+
+    def _scan(self, source: Source) -> pl.LazyFrame:
+        path = source.path.absolute()
+        if source.format == "Arrow stream":  # which has no index to read a part by
+            with path.open("rb") as file:
+                return pl.read_ipc_stream(file).lazy()
+        scan = pl.scan_ipc if source.format == "Arrow" else pl.scan_parquet
+        return scan(path, glob=False, hive_partitioning=False)
+
+    def _read(self) -> Iterator[Batch]:
+        # A slice decodes whole row groups, which often have a million rows, so batches are long.
+        size = 4 * rows_per_batch(self._row_values)
+        for start in range(0, self._n_rows, size):
+            try:
+                cells = self._frame.slice(start, size).collect()
+            except POLARS_FAILURES as error:
+                raise damaged(self.name, error) from None
+            cells.columns = self.columns
+            yield Batch(cells, start + 1 + np.arange(cells.height))
