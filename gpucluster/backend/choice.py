@@ -1,10 +1,10 @@
-"""Turn a ``backend=`` value into a backend."""
+"""Turn a ``backend=`` value, and the size of a job, into a backend."""
 
 import os
 import warnings
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,39 @@ from gpucluster.backend.tensor import TensorBackend
 
 BACKEND_NAMES = ("auto", "cupy", "numba", "numpy")
 VARIABLE = "GPUCLUSTER_BACKEND"
+
+
+class Size(NamedTuple):
+    """The size of a job. A row counts as four values more than it has, for its bookkeeping."""
+
+    values: float
+    """In the table, and so in each pass."""
+    work: float
+    """The values, times the clusters that each row is expected to meet in the whole job."""
+
+
+COMPILED = Size(values=4_000, work=1e7)
+"""Up to either, NumPy is sooner done than a compiler: it takes some 5 ns for a unit of work, so
+seconds for a search of 500 rows by 4 columns, and 50 ms for any other job below this."""
+ON_DEVICE = Size(values=100_000, work=2e9)
+"""Up to either, a device cannot gain: a pass is no longer on the CPU than a few launches and a
+wait, or the whole job no longer than the start of CUDA."""
+
+
+def backend_for_size(n_rows: int, n_features: int, visits: float) -> str:
+    """Return the backend that suits a job in which each row meets `visits` clusters."""
+    values = n_rows * (n_features + 4)
+    for name, least in (("cupy", ON_DEVICE), ("numba", COMPILED)):
+        if values > least.values and values * visits > least.work:
+            return name
+    return "numpy"
+
+
+def chooses_by_size(name: str, X: Any) -> bool:
+    """Tell whether nothing else has decided: not `name`, the variable, or where X is."""
+    return (
+        name == "auto" and os.environ.get(VARIABLE, "") in ("", "auto") and not is_device_array(X)
+    )
 
 
 @dataclass(frozen=True)

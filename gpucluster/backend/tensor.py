@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import (
     Array,
@@ -32,7 +34,18 @@ def spans(n_rows: int, values_per_row: int, budget: int) -> Iterator[slice]:
 
 def differences(X: Array, points: Array) -> Array:
     """Return x - point, as ``(P, K, n, d)`` in the dtype of X."""
-    return X - points.astype(X.dtype)[:, :, None, :]
+    points = points.astype(X.dtype)
+    if isinstance(X, np.ndarray) and len(X) > X.shape[1]:
+        # NumPy pays for each run along the last axis in memory, so the longer axis goes there.
+        return (np.ascontiguousarray(X.T) - points[..., None]).swapaxes(-1, -2)
+    return X - points[:, :, None, :]
+
+
+def _whitened(z: Array, whiteners: Array) -> Array:
+    """Return z W, laid out in memory as z is."""
+    if z.flags.c_contiguous:
+        return z @ whiteners
+    return (whiteners.swapaxes(-1, -2) @ z.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def squared_distances(xp: Any, z: Array, active: Array) -> Array:
@@ -43,7 +56,7 @@ def squared_distances(xp: Any, z: Array, active: Array) -> Array:
 def log_joint(xp: Any, z: Array, gaussians: Gaussians) -> Array:
     """Return log(weight * density) as ``(P, K, n)``, minus infinity in unused slots."""
     whiteners = gaussians.whiteners.astype(z.dtype)
-    y = z @ whiteners if gaussians.scatter == "full" else z * whiteners[:, :, None, :]
+    y = _whitened(z, whiteners) if gaussians.scatter == "full" else z * whiteners[:, :, None, :]
     # A row too remote for the dtype still has a finite density and a likeliest component.
     squares = xp.minimum(xp.einsum("pknd,pknd->pkn", y, y), float(xp.finfo(z.dtype).max) / 1e8)
     joint = gaussians.log_norms.astype(z.dtype)[:, :, None] - 0.5 * squares

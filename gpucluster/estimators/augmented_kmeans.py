@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucluster.data import Rows
 from gpucluster.estimators.bases.centre_model import CentreModel
-from gpucluster.estimators.bases.estimator import warn, warn_unconverged
+from gpucluster.estimators.bases.estimator import solver_visits, warn, warn_unconverged
 from gpucluster.estimators.bases.parameters import at_least, integer, one_of
 from gpucluster.estimators.kmeans import INIT, initial_centres
 from gpucluster.solvers.augmented import Firmness, augmented_kmeans
@@ -86,6 +86,9 @@ class AugmentedKMeans(CentreModel):
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
+
+    def _visits(self) -> float:
+        return 3 * solver_visits(self.n_clusters, self.n_init)
 
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         firmness = Firmness(LINKS[self.multi_class], self.ratio)

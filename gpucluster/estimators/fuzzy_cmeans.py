@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.estimators.bases.estimator import warn_unconverged
+from gpucluster.estimators.bases.estimator import solver_visits, warn_unconverged
 from gpucluster.estimators.bases.fuzzy_model import FuzzyModel
 from gpucluster.estimators.bases.parameters import above, at_least, integer
 from gpucluster.estimators.kmeans import INIT, initial_centres
@@ -82,6 +82,9 @@ class FuzzyCMeans(FuzzyModel):
         """Return minus the objective on X."""
         with self._open(X, sample_weight) as rows:
             return -float(rows.fuzzy(self._centres(), self._m).objective[0])
+
+    def _visits(self) -> float:
+        return 3 * solver_visits(self.n_clusters, self.n_init)
 
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         m = self._m = float(self.m)

@@ -1,23 +1,47 @@
+import copy
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
-from gpucluster.backend.records import Centres
+from gpucluster.backend.records import Array, Centres
+from gpucluster.backend.states import LEAST_WEIGHT, Mixtures
 from gpucluster.data import Rows
-from gpucluster.estimators.bases.estimator import require_rows, warn_if_empty
+from gpucluster.estimators.bases.estimator import require_rows, solver_visits, warn_if_empty
+from gpucluster.estimators.bases.given_mixtures import entries_of, inverse
 from gpucluster.estimators.bases.incremental import Incremental
 from gpucluster.estimators.bases.mixture_model import MixtureModel
 from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of, share
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
-from gpucluster.solvers.em import LEAST_WEIGHT, Mixtures, require_memory
+from gpucluster.solvers.em import require_memory
+from gpucluster.solvers.iteration import concatenate
 from gpucluster.solvers.starts.cross_entropy import CrossEntropy
 from gpucluster.solvers.starts.mixtures import STARTERS, Starter, UnitFreeRows
 from gpucluster.solvers.starts.refine import Refine
 from gpucluster.solvers.starts.seeding import seeding_sample
 from gpucluster.solvers.stepwise import stepwise_em
+from gpucluster.solvers.trace import Trace
 
-INIT_PARAMS: dict[str, Starter] = {**STARTERS, "cross-entropy": CrossEntropy(), "refine": Refine()}
+
+def _in_turn(starter: Starter) -> Starter:
+    """Draw one start after another, so that none depends on how many follow.
+
+    This costs little where a single start is already a population of samples.
+    """
+
+    def start(
+        rows: Rows, sizes: np.ndarray, rule: CovarianceRule, rng: np.random.Generator
+    ) -> Mixtures:
+        return concatenate(rows.xp, [starter(rows, size, rule, rng) for size in sizes[:, None]])
+
+    return start
+
+
+INIT_PARAMS = STARTERS | {"cross-entropy": _in_turn(CrossEntropy()), "refine": _in_turn(Refine())}
 
 
 class GaussianMixture(MixtureModel, Incremental):
@@ -28,6 +52,7 @@ class GaussianMixture(MixtureModel, Incremental):
     n_components : int, default=1
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
     n_init : int, default=1
+        The number of starts. For one seed, more of them never give a less likely mixture.
     init_params : str, default="kmeans"
         The first partition: by "kmeans", around "k-means++" seeds or "random_from_data" rows,
         or "random". Columns are brought to a common scale for it, so their units do not matter.
@@ -45,6 +70,10 @@ class GaussianMixture(MixtureModel, Incremental):
     learning_decay : float, default=0.7
         `partial_fit` gives a batch its share of all rows so far, raised to this power. With 1,
         all rows count alike; with less, what early and worse models summed is forgotten.
+    warm_start : bool, default=False
+        Start `fit` from the mixture that the model already has, if it has one.
+    verbose_interval : int, default=10
+        With `verbose`, report the mean log-likelihood after every so many steps.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -58,8 +87,15 @@ class GaussianMixture(MixtureModel, Incremental):
     labels_ : ndarray of shape (n_samples,)
     lower_bound_ : float
         The mean log-likelihood at the last E-step.
+    lower_bounds_ : list of float
+        The same at each E-step of the latest call, for the start that was kept.
     converged_ : bool
     n_iter_ : int
+
+    Notes
+    -----
+    A model whose `weights_`, `means_` and `precisions_cholesky_` or `covariances_` are set by
+    hand predicts, scores and samples as a fitted one does.
     """
 
     _parameter_constraints = {
@@ -75,6 +111,8 @@ class GaussianMixture(MixtureModel, Incremental):
         "max_iter": [integer(0)],
         "tol": [at_least(0)],
         "learning_decay": [share("right")],
+        "warm_start": ["boolean"],
+        "verbose_interval": [integer(1)],
     }
 
     def __init__(
@@ -91,6 +129,8 @@ class GaussianMixture(MixtureModel, Incremental):
         max_iter: int = 100,
         tol: float = 1e-3,
         learning_decay: float = 0.7,
+        warm_start: bool = False,
+        verbose_interval: int = 10,
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -106,9 +146,25 @@ class GaussianMixture(MixtureModel, Incremental):
         self.max_iter = max_iter
         self.tol = tol
         self.learning_decay = learning_decay
+        self.warm_start = warm_start
+        self.verbose_interval = verbose_interval
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
+
+    def _visits(self) -> float:
+        if self.init_params not in STARTERS:
+            return super()._visits()
+        return 3 * solver_visits(self.n_components, self.n_init)
+
+    @contextmanager
+    def _refitting(self) -> Iterator[None]:
+        """For a warm start, keep the last fit at hand until this one ends."""
+        last = copy.copy(self) if self.warm_start and self.__sklearn_is_fitted__() else None
+        with super()._refitting():
+            self._last = last
+            yield
+            del self._last
 
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         kind = COVARIANCE_TYPES[self.covariance_type]
@@ -116,7 +172,16 @@ class GaussianMixture(MixtureModel, Incremental):
         remedy = 'Lower n_init or n_components, or use covariance_type="diag".'
         require_memory(rows, kind, self.n_init, self.n_components, remedy)
         rule = CovarianceRule.for_rows(rows, kind, self.reg_covar)
-        self._finish(rows, self._starts(rows, rule, rng), rule, self.max_iter, self.tol)
+        last = getattr(self, "_last", None)
+        starts = self._starts(rows, rule, rng) if last is None else self._resumed(last, rows)
+
+        def report(n_steps: int, log_likelihoods: Array) -> None:
+            if self.verbose and n_steps % self.verbose_interval == 0:
+                best = rows.backend.download(log_likelihoods).max()
+                tqdm.write(f"Step {n_steps}: mean log-likelihood {best:.6g}", sys.stderr)
+
+        trace = Trace(getattr(last, "lower_bound_", -np.inf), report)
+        self._finish(rows, starts, rule, self.max_iter, self.tol, trace)
         warn_if_empty(self.weights_ > 2 * LEAST_WEIGHT)
         self._running = {"weight": rows.summary.weight, "floor": rows.backend.download(rule.floor)}
 
@@ -142,7 +207,25 @@ class GaussianMixture(MixtureModel, Incremental):
         self._running = {**running, "weight": weight, "mixture": mixture}
         self._keep(rows, after, kind)
         self.lower_bound_ = float(progress.log_likelihood[0])
+        self.lower_bounds_ = [self.lower_bound_]
         self.n_iter_ += 1
+
+    def _resumed(self, last: "GaussianMixture", rows: Rows) -> Mixtures:
+        """Return the mixture of the `last` fit as a start, if it suits this one."""
+        mixture, k, d = last._gaussians(), self.n_components, rows.n_features
+        had, needed = (*mixture.means.shape[1:], last._kind().name), (k, d, self.covariance_type)
+        if had != needed:
+            raise ValueError(
+                f"warm_start=True, but (n_components, n_features, covariance_type) was {had} and "
+                f"is now {needed}. Set warm_start=False to start again."
+            )
+        if mixture.scatter == "full":
+            factors = np.linalg.inv(mixture.whiteners)
+            covariances = factors.swapaxes(-1, -2) @ factors
+        else:
+            covariances = mixture.whiteners**-2
+        weights = np.maximum(np.asarray(last.weights_, np.float64), LEAST_WEIGHT)
+        return Mixtures(weights[None], mixture.means, covariances)
 
     def _starts(self, rows: Rows, rule: CovarianceRule, rng: np.random.Generator) -> Mixtures:
         k, given = self.n_components, self._given_parameters(rows.n_features, rule.kind)
@@ -166,21 +249,6 @@ class GaussianMixture(MixtureModel, Incremental):
         if self.means_init is not None:
             given["means"] = finite_array("means_init", self.means_init, (k, n_features))
         if self.precisions_init is not None:
-            shape = kind.compact(np.empty(kind.shape(k, n_features))).shape
-            precisions = finite_array("precisions_init", self.precisions_init, shape)
-            given["covariances"] = _inverse(kind.expand(precisions, k, n_features))
+            precisions = entries_of("precisions_init", self.precisions_init, kind, (k, n_features))
+            given["covariances"] = inverse("precisions_init", precisions)
         return given
-
-
-def _inverse(precisions: np.ndarray) -> np.ndarray:
-    if precisions.ndim == 2:
-        if precisions.min() <= 0:
-            raise ValueError("precisions_init must be positive.")
-        return 1 / precisions
-    # Judged as correlations, so that the columns' units do not matter.
-    scales = np.sqrt(abs(precisions.diagonal(axis1=1, axis2=2))) + np.finfo(float).tiny ** 0.25
-    scaled = precisions / (scales[:, :, None] * scales[:, None, :])
-    symmetric = np.allclose(scaled, scaled.swapaxes(1, 2), atol=1e-5)
-    if not symmetric or np.linalg.eigvalsh(scaled).min() <= 0:
-        raise ValueError("precisions_init must be symmetric and positive definite.")
-    return np.linalg.inv(precisions)

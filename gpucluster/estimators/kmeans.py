@@ -1,21 +1,22 @@
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from gpucluster.backend.records import Centres
-from gpucluster.data import Rows
+from gpucluster.data import ResidentRows, Rows
 from gpucluster.data.reading import METRICS
 from gpucluster.estimators.bases.centre_model import CentreModel
-from gpucluster.estimators.bases.estimator import require_rows, warn_unconverged
+from gpucluster.estimators.bases.estimator import require_rows, solver_visits, warn_unconverged
 from gpucluster.estimators.bases.incremental import Incremental
 from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of
 from gpucluster.solvers.lloyd import lloyd, mean_shifts
 from gpucluster.solvers.sphere import directions
-from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows, seeding_sample
 from gpucluster.solvers.stepwise import running_means
 
 SEEDERS = {"k-means++": kmeans_plus_plus, "random": random_rows}
-INIT = [one_of(*SEEDERS), "array-like"]
+INIT = [one_of(*SEEDERS), "array-like", callable]
 
 
 def initial_centres(
@@ -30,12 +31,24 @@ def initial_centres(
     )
     if isinstance(init, str):
         return SEEDERS[init](rows, np.full(n_init, n_clusters), rng)
-    points = finite_array("init", init, (n_clusters, rows.n_features))
+    given = _called(init, rows, n_clusters, n_init, rng) if callable(init) else [init]
+    points = np.stack([finite_array("init", one, (n_clusters, rows.n_features)) for one in given])
     if rows.reading.spherical:
-        if not points.any(axis=1).all():
+        if not points.any(axis=-1).all():
             raise ValueError('init has a row of zeros, which has no direction for metric="cosine".')
         points = directions(np, points, points)
-    return Centres(points[None], np.ones((1, n_clusters), bool)).map(rows.backend.upload)
+    return Centres(points, np.ones(points.shape[:2], bool)).map(rows.backend.upload)
+
+
+def _called(
+    init: Callable[..., Any], rows: Rows, n_clusters: int, n_init: int, rng: np.random.Generator
+) -> Iterator[Any]:
+    """Yield starts from ``init(X, n_clusters, random_state)``, with X a NumPy array of the rows."""
+    at_hand = isinstance(rows, ResidentRows) and not rows.sparse
+    source = rows if at_hand else seeding_sample(rows, n_clusters, rng)
+    X = rows.backend.download(source.take(np.arange(source.n_rows)).X)
+    random_state = np.random.RandomState(rng.integers(2**32, size=4))
+    return (init(X, n_clusters, random_state=random_state) for _ in range(n_init))
 
 
 class KMeans(CentreModel, Incremental):
@@ -44,10 +57,11 @@ class KMeans(CentreModel, Incremental):
     Parameters
     ----------
     n_clusters : int, default=8
-    init : {"k-means++", "random"} or array of shape (n_clusters, n_features), default="k-means++"
-        An array is a single start, whatever `n_init` says.
+    init : {"k-means++", "random"}, array or callable, default="k-means++"
+        An array of shape (n_clusters, n_features) is a single start, whatever `n_init` says.
+        A callable returns one for each start, as ``init(X, n_clusters, random_state)``.
     n_init : int or "auto", default="auto"
-        The number of starts. "auto" is 1 for k-means++ and 10 for random rows.
+        The number of starts. "auto" is 1 for k-means++, and 10 for random rows or a callable.
     max_iter : int, default=300
     tol : float, default=1e-4
         Stop when the centres' squared moves add up to at most this share of the columns' mean
@@ -55,6 +69,10 @@ class KMeans(CentreModel, Incremental):
     metric : {"euclidean", "cosine"}, default="euclidean"
         With "cosine", rows count by direction: they and the centres are scaled to unit length,
         where a squared distance is 2 (1 - cosine).
+    algorithm : {"lloyd", "elkan"}, default="lloyd"
+        Taken for programs written for scikit-learn. Both mean the same steps.
+    copy_x : bool, default=True
+        Taken likewise. X is never written to.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -77,6 +95,8 @@ class KMeans(CentreModel, Incremental):
         "max_iter": [integer(1)],
         "metric": [one_of(*METRICS)],
         "tol": [at_least(0)],
+        "algorithm": [one_of("lloyd", "elkan")],
+        "copy_x": ["boolean"],
     }
 
     def __init__(
@@ -88,6 +108,8 @@ class KMeans(CentreModel, Incremental):
         max_iter: int = 300,
         tol: float = 1e-4,
         metric: str = "euclidean",
+        algorithm: str = "lloyd",
+        copy_x: bool = True,
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -98,14 +120,20 @@ class KMeans(CentreModel, Incremental):
         self.max_iter = max_iter
         self.tol = tol
         self.metric = metric
+        self.algorithm = algorithm
+        self.copy_x = copy_x
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
 
+    def _visits(self) -> float:
+        return solver_visits(self.n_clusters, self.n_init)
+
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         n_init = self.n_init
         if isinstance(n_init, str):
-            n_init = 10 if isinstance(self.init, str) and self.init == "random" else 1
+            drawn = callable(self.init) or (isinstance(self.init, str) and self.init == "random")
+            n_init = 10 if drawn else 1
         starts = initial_centres(rows, self.init, self.n_clusters, n_init, rng)
         with self._schedule(self.max_iter, self.tol) as schedule:
             run = lloyd(rows, starts, schedule)

@@ -1,7 +1,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils._param_validation import validate_params
 
 from gpucluster.backend.device_input import to_host
 from gpucluster.backend.tensor import spans
@@ -9,7 +8,7 @@ from gpucluster.data import Rows, importance_sample
 from gpucluster.data.rows import PerRow
 from gpucluster.data.weights import as_weights
 from gpucluster.estimators.bases.estimator import Clusterer, require_rows, warn
-from gpucluster.estimators.bases.parameters import integer
+from gpucluster.estimators.bases.parameters import integer, validated
 from gpucluster.grouping.consensus import Consensus, Ensemble, Lookup, accumulate
 from gpucluster.grouping.partitions import Partitions, as_codes
 from gpucluster.solvers.labelled import labelled_means
@@ -125,14 +124,13 @@ class ProbabilityAccumulation(Clusterer):
         return partitions.voter(Lookup(**self._lookup), self.n_clusters_)
 
 
-@validate_params(
+@validated(
     {
         "n_features": [integer(1)],
         "n_clusters": [integer(1), None],
         "max_nodes": [integer(100)],
         "random_state": [integer(0), np.random.Generator, None],
-    },
-    prefer_skip_nested_validation=True,
+    }
 )
 def aggregate(
     partitions: Any,

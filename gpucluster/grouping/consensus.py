@@ -10,9 +10,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from sklearn.cluster._hierarchical_fast import single_linkage_label
 
 from gpucluster.backend.records import Array, Record
 
@@ -173,6 +173,16 @@ def _linkage(tree: SpanningTree, leaves: np.ndarray) -> np.ndarray:
     (others,) = np.nonzero(firsts[leaves] != np.arange(len(leaves)))
     within = np.column_stack([firsts[leaves[others]], others, 1 - tree.inner[leaves[others]]])
     edges = np.vstack([within, np.column_stack([*firsts[tree.ends], 1 - tree.strengths])])
-    linkage = single_linkage_label(edges[np.argsort(edges[:, 2], kind="stable")])
-    linkage[:, :2].sort(axis=1)
-    return linkage
+    return _merged(edges[np.argsort(edges[:, 2], kind="stable")])
+
+
+def _merged(edges: np.ndarray) -> np.ndarray:
+    """Turn a spanning tree's (end, end, height) rows, lowest first, into SciPy's linkage."""
+    n_leaves, merges = len(edges) + 1, []
+    sets, names = DisjointSet(range(n_leaves)), list(range(n_leaves))
+    for name, (a, b) in enumerate(edges[:, :2].astype(np.int64).tolist(), n_leaves):
+        children = sorted((names[sets[a]], names[sets[b]]))
+        sets.merge(a, b)
+        names[sets[a]] = name
+        merges.append((*children, sets.subset_size(a)))
+    return np.insert(np.array(merges, np.float64), 2, edges[:, 2], axis=1)

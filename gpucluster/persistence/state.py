@@ -15,6 +15,7 @@ from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
 import gpucluster
 from gpucluster.backend.device_input import is_device_array, to_host
+from gpucluster.estimators.bases.estimator import Estimator
 
 SCALERS = {scaler.__name__: scaler for scaler in (MinMaxScaler, RobustScaler, StandardScaler)}
 BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
@@ -64,6 +65,8 @@ def encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
         case BaseEstimator() if estimator_class(type(value).__name__) is type(value):
             parameters = value.get_params(deep=False)
             state = {k: item for k, item in value.__getstate__().items() if _is_state(value, k)}
+            if isinstance(value, Estimator):
+                state |= value._implied_state()
             return {
                 "estimator": {
                     "class": type(value).__name__,

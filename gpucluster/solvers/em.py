@@ -13,6 +13,7 @@ from gpucluster.backend.updates import TINY, from_whiteners
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule, CovarianceType
 from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
+from gpucluster.solvers.trace import Trace
 
 __all__ = ["LEAST_WEIGHT", "Mixtures", "Progress", "from_whiteners"]
 
@@ -60,16 +61,27 @@ def em_step(rows: Rows, mixtures: Mixtures, rule: CovarianceRule) -> Progress:
     return em(rows, mixtures, rule, Schedule(1)).state
 
 
-def em(rows: Rows, mixtures: Mixtures, rule: CovarianceRule, schedule: Schedule) -> Run[Progress]:
+def em(
+    rows: Rows,
+    mixtures: Mixtures,
+    rule: CovarianceRule,
+    schedule: Schedule,
+    trace: Trace | None = None,
+) -> Run[Progress]:
     """Run EM until a step changes the mean log-likelihood by less than ``schedule.tol``."""
     backend, expect, stopping = rows.backend, repeated(rows, "gaussian"), schedule.stopping()
 
     def step(before: Progress) -> Progress:
         sums = expect(backend.factor(before.mixtures, before.status))
-        return backend.improve(before, sums, rule.smoothing, stopping)
+        after = backend.improve(before, sums, rule.smoothing, stopping)
+        if trace is not None:
+            trace.add(after.log_likelihood)
+        return after
 
     start, shape = Progress(mixtures), (mixtures.weights.shape[1], rule.kind.scatter)
-    if not schedule.max_iter:
-        start = Progress(mixtures, np.full(len(mixtures), -np.inf), np.zeros(len(mixtures)))
+    n_models, last = len(mixtures), -np.inf if trace is None else trace.resumed_from
+    if not schedule.max_iter or last > -np.inf:
+        status = np.zeros((n_models, 2), np.int32)
+        start = Progress(mixtures, np.full(n_models, last), np.zeros(n_models), status)
     run = descend(rows, start.map(backend.upload), step, schedule, shape)
     return replace(run, state=replace(run.state, status=None))

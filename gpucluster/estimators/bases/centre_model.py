@@ -22,6 +22,10 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
             points = self._centres().points[0]
             return rows.collect(lambda tile: tile.squared_distances(points).T ** 0.5, len(points))
 
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
+        """Fit, and return each row's distance to each centre."""
+        return self.fit(X, sample_weight=sample_weight).transform(X)
+
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the sum of squared distances from the rows to their nearest centres."""
         with self._open(X, sample_weight) as rows:
@@ -32,9 +36,12 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "cluster_centers_")
+
     @property
     def _n_features_out(self) -> int:
-        return self.n_clusters_
+        return len(self.cluster_centers_)
 
     def _keep(self, rows: Rows, centres: Centres) -> AssignSums:
         """Store the first model as the result, and return its sums over `rows`, on the host."""
@@ -52,7 +59,7 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
 
     def _centres(self) -> Centres:
         """Return the result as a population of one, on the host."""
-        points = self.cluster_centers_.astype(np.float64)[None]
+        points = self._locations().astype(np.float64)[None]
         return Centres(points, np.ones(points.shape[:2], bool))
 
     def _labeller(self) -> PerRow:

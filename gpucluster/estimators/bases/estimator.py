@@ -15,10 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
 
 from gpucluster.backend import BACKEND_NAMES
+from gpucluster.backend.choice import backend_for_size, chooses_by_size
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.records import Array
 from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
-from gpucluster.data.reading import Reading
+from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import PerRow
 from gpucluster.data.sparse import is_sparse, stored_values
 from gpucluster.estimators.bases.parameters import integer, one_of
@@ -26,6 +27,10 @@ from gpucluster.solvers.iteration import Schedule
 
 SEARCH_ROWS_ON_CPU = 20_000
 SEARCH_ROWS_ON_GPU = 200_000
+SEARCH_VISITS = 200_000
+"""The clusters that a row meets in a default search, roughly. A Gaussian counts as three."""
+ALIKE_STARTS = 16
+"""Up to this many starts count as one, so that adding starts does not change the backend."""
 
 
 class Estimator(BaseEstimator, ABC):
@@ -100,6 +105,39 @@ class Estimator(BaseEstimator, ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_clusters_")
 
+    def _visits(self) -> float:
+        """Estimate how many clusters each row meets in a fit, for the choice of backend."""
+        return SEARCH_VISITS
+
+    def _locations(self) -> np.ndarray:
+        """Return the ``(k, d)`` points by which rows are labelled. They may be set by hand."""
+        return np.asarray(self.cluster_centers_)
+
+    def _origin(self, n_features: int) -> np.ndarray:
+        """Return what new rows are centred on, in the dtype that they are computed in."""
+        points = self._locations()
+        if points.shape[1:] != (n_features,):
+            raise ValueError(
+                f"X has {n_features} features, but the centres of this {type(self).__name__} have "
+                f"shape {points.shape}. Give each centre one value for each feature."
+            )
+        if hasattr(self, "_offset"):
+            return self._offset
+        return np.median(points, axis=0).astype(working_dtype(points.dtype))
+
+    def _implied_state(self) -> dict[str, Any]:
+        """Return what a fit would have stored beside results that were set by hand."""
+        if hasattr(self, "_offset") or not self.__sklearn_is_fitted__():
+            return {}
+        points = self._locations()
+        return {
+            "n_clusters_": len(points),
+            "n_features_in_": points.shape[1],
+            "cluster_centers_": points,
+            "_offset": self._origin(points.shape[1]),
+            "_metric": getattr(self, "metric", "euclidean"),
+        }
+
     def _label_training_rows(self, rows: Rows) -> None:
         """Set `labels_`, and any other result with an entry for each row."""
         self.labels_ = rows.collect(self._labeller(), host=True)
@@ -131,9 +169,11 @@ class Estimator(BaseEstimator, ABC):
                 "or pass X.toarray() if it is small."
             )
         validate_data(self, header(X, table), reset=fitting, skip_check_array=True)
-        offset = None if fitting else self._offset
-        reading = Reading(getattr(self, "metric" if fitting else "_metric", "euclidean"))
-        with opened(table, sample_weight, self.backend, offset, reading) as rows:
+        offset = None if fitting else self._origin(table.shape[1])
+        as_fitted = not fitting and hasattr(self, "_offset")
+        reading = Reading(getattr(self, "_metric" if as_fitted else "metric", "euclidean"))
+        backend = backend_name_for(self, table, fitting=fitting)
+        with opened(table, sample_weight, backend, offset, reading) as rows:
             yield rows
 
     def _generator(self) -> np.random.Generator:
@@ -177,6 +217,24 @@ class Search(Estimator):
         sample = rows if size is None else importance_sample(rows, size, rng, n_clusters)
         self.n_search_rows_ = sample.n_rows
         return sample
+
+
+def backend_name_for(estimator: Estimator, table: Array, *, fitting: bool = False) -> str:
+    """Return what the estimator's `backend` means for a table. "auto" is left to seek a GPU.
+
+    New rows get no lesser backend than the fit had, so `predict` agrees with `labels_`.
+    """
+    if is_lazy(table) or not chooses_by_size(estimator.backend, stored_values(table)):
+        return estimator.backend
+    visits = estimator._visits() if fitting else 10 * len(estimator._locations())
+    least = "numpy" if fitting else getattr(estimator, "backend_", "numpy")
+    names = backend_for_size(table.shape[0], table.shape[1], visits), least
+    return "auto" if "cupy" in names else "numba" if "numba" in names else "numpy"
+
+
+def solver_visits(n_clusters: int, n_init: int | str) -> float:
+    """Estimate the clusters that a row meets in k-means from `n_init` starts, of 30 steps each."""
+    return 30 * n_clusters * (1 if isinstance(n_init, str) else max(1, n_init / ALIKE_STARTS))
 
 
 def require_rows(rows: Rows, name: str, n_clusters: int) -> None:

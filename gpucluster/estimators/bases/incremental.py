@@ -33,7 +33,7 @@ class Incremental(Estimator):
         -------
         self
         """
-        if not self.__sklearn_is_fitted__():
+        if not hasattr(self, "_running"):
             return self.fit(X, sample_weight=sample_weight)
         self._validate_params()
         draft = copy.copy(self)  # so that a batch that is refused leaves no trace

@@ -7,13 +7,19 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.backend.records import Array, Gaussians
+from gpucluster.backend.states import LEAST_WEIGHT
 from gpucluster.backend.tensor import posteriors
+from gpucluster.backend.updates import from_whiteners
 from gpucluster.data import Chunk, Rows
+from gpucluster.data.reading import working_dtype
 from gpucluster.data.rows import PerRow
 from gpucluster.estimators.bases.estimator import Estimator, warn_unconverged
+from gpucluster.estimators.bases.given_mixtures import whiteners_of
+from gpucluster.estimators.bases.parameters import finite_array
 from gpucluster.solvers import criteria
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
-from gpucluster.solvers.em import Mixtures, as_gaussians, em, from_whiteners
+from gpucluster.solvers.em import Mixtures, as_gaussians, em, score
+from gpucluster.solvers.trace import Trace
 
 
 class MixtureModel(Estimator):
@@ -27,7 +33,7 @@ class MixtureModel(Estimator):
             def probabilities(tile: Chunk) -> Array:
                 return posteriors(tile.backend.xp, tile.log_joint(mixture)[None])[0][0].T
 
-            return rows.collect(probabilities, self.n_clusters_)
+            return rows.collect(probabilities, len(self.weights_))
 
     def score_samples(self, X: Any) -> Array:
         """Return the log density at each row."""
@@ -57,31 +63,43 @@ class MixtureModel(Estimator):
         if n_samples < 1:
             raise ValueError(f"n_samples is {n_samples}. Ask for at least one row.")
         rng, mixture = self._generator(), self._gaussians()
-        weights = self.weights_.astype(np.float64)
+        weights, means = np.asarray(self.weights_, np.float64), self._locations()
         counts = rng.multinomial(n_samples, weights / weights.sum())
-        labels = np.repeat(np.arange(self.n_clusters_), counts)
-        white = np.split(rng.standard_normal((n_samples, self.n_features_in_)), counts.cumsum())
+        labels = np.repeat(np.arange(len(means)), counts)
+        white = np.split(rng.standard_normal((n_samples, means.shape[1])), counts.cumsum())
         spread = [
             z @ np.linalg.inv(whitener) if mixture.scatter == "full" else z / whitener
             for z, whitener in zip(white[:-1], mixture.whiteners[0], strict=True)
         ]
-        return (self.means_[labels] + np.concatenate(spread)).astype(self.means_.dtype), labels
+        return (means[labels] + np.concatenate(spread)).astype(working_dtype(means.dtype)), labels
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.estimator_type = "density_estimator"
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        spread = hasattr(self, "precisions_cholesky_") or hasattr(self, "covariances_")
+        return hasattr(self, "weights_") and hasattr(self, "means_") and spread
+
     def _finish(
-        self, rows: Rows, starts: Mixtures, rule: CovarianceRule, max_iter: int, tol: float
+        self,
+        rows: Rows,
+        starts: Mixtures,
+        rule: CovarianceRule,
+        max_iter: int,
+        tol: float,
+        trace: Trace | None = None,
     ) -> None:
         """Run EM from every start, and store the likeliest mixture as the result."""
+        trace = trace or Trace()
         with self._schedule(max_iter, tol) as schedule:
-            run = em(rows, starts, rule, schedule)
+            run = em(rows, starts, rule, schedule, trace)
         log_likelihoods = rows.backend.download(run.state.log_likelihood)
-        best = int(log_likelihoods.argmax())
+        best = _likeliest(rows, run.state.mixtures, log_likelihoods)
         self._keep(rows, run.state.mixtures[best : best + 1], rule.kind)
         self.lower_bound_ = float(log_likelihoods[best])
+        self.lower_bounds_ = trace.of(best, run.n_iter, rows.backend)
         self.n_iter_, self.converged_ = int(run.n_iter[best]), bool(run.converged[best])
         if max_iter and not self.converged_:
             warn_unconverged("EM", max_iter)
@@ -107,17 +125,28 @@ class MixtureModel(Estimator):
 
     def _gaussians(self) -> Gaussians:
         """Return the result as a population of one, on the host."""
-        kind = COVARIANCE_TYPES[self.covariance_type_]
-        whiteners = kind.expand(self.precisions_cholesky_, *self.means_.shape)
-        weights, means = self.weights_.astype(np.float64), self.means_.astype(np.float64)
+        kind, means = self._kind(), finite_array("means_", self.means_, np.shape(self.means_))
+        weights = finite_array("weights_", self.weights_, means.shape[:1])
+        name = "precisions_cholesky_" if hasattr(self, "precisions_cholesky_") else "covariances_"
+        whiteners = whiteners_of(name, getattr(self, name), kind, means.shape)
+        # A component of no weight would be an unused slot, which `log_joint` does not allow.
+        weights = np.where(weights > 0, weights, LEAST_WEIGHT)
         return from_whiteners(np, weights[None], means[None], whiteners[None])
+
+    def _locations(self) -> np.ndarray:
+        return np.asarray(self.means_)
+
+    def _kind(self) -> CovarianceType:
+        """Return the fitted covariance type, or for results set by hand the one asked for."""
+        state = vars(self)
+        return COVARIANCE_TYPES[state.get("covariance_type_") or state["covariance_type"]]
 
     def _labeller(self) -> PerRow:
         mixture = self._gaussians()
         return lambda tile: tile.gaussian_rows(mixture).labels[0]
 
     def _n_parameters(self) -> int:
-        return COVARIANCE_TYPES[self.covariance_type_].n_parameters(*self.means_.shape)
+        return self._kind().n_parameters(*self._locations().shape)
 
     def _evidence(self, X: Any, sample_weight: Any) -> criteria.Evidence:
         with self._open(X, sample_weight) as rows:
@@ -128,3 +157,17 @@ class MixtureModel(Estimator):
                 self._n_parameters(),
                 rows.n_rows if sample_weight is None else rows.summary.n_observations,
             )
+
+
+def _likeliest(rows: Rows, mixtures: Mixtures, bounds: np.ndarray) -> int:
+    """Pick a start. A later one must gain in `score` and lose nothing in `lower_bound_`.
+
+    The two are a step apart, and so may disagree. This way more starts lower neither.
+    """
+    best = 0
+    if len(mixtures) > 1:
+        scores = rows.backend.download(score(rows, mixtures).log_likelihood)
+        for start in range(1, len(mixtures)):
+            if scores[start] > scores[best] and bounds[start] >= bounds[best]:
+                best = start
+    return best

@@ -1,12 +1,18 @@
-"""The ranges that estimators declare for their parameters, in scikit-learn's notation."""
+"""The ranges that estimators declare for their parameters, in scikit-learn's notation.
 
+That notation is private to scikit-learn, so no other module imports it.
+"""
+
+from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils._param_validation import Interval, StrOptions, validate_params
 
 from gpucluster.backend.device_input import to_host
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def integer(least: int) -> Interval:
@@ -28,6 +34,11 @@ def at_least(least: float) -> Interval:
 def share(closed: str = "both") -> Interval:
     """Allow numbers from 0 to 1; `closed` says which of the two ends are included."""
     return Interval(Real, 0, 1, closed=closed)
+
+
+def validated(constraints: dict[str, list[Any]]) -> Callable[[F], F]:
+    """Check a function's arguments as an estimator's parameters are."""
+    return validate_params(constraints, prefer_skip_nested_validation=True)
 
 
 def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -84,6 +84,8 @@ def test_a_cupy_that_fails_to_import_is_broken(monkeypatch, tmp_path, error):
 def test_the_real_cupy_with_no_device():
     code = """
 import gpucluster
+from gpucluster.backend import choice
+choice.ON_DEVICE = choice.Size(0, 0)
 X = [[0.0], [1.0], [10.0], [11.0]]
 print(*(gpucluster.KMeans(2).fit(X).backend_ for _ in range(2)))
 gpucluster.KMeans(2, backend="cupy").fit(X)
