@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from cuda.bindings import nvrtc
 
-from gpucluster.backend.cuda.differences import WHITEN
 from gpucluster.backend.cuda.layout import Layout, choose_route
 from gpucluster.backend.cuda.products import products_program
 from gpucluster.backend.cuda.programs import read_source
 from gpucluster.backend.cuda.sparse import sparse_program
+from gpucluster.backend.cuda.updates import UPDATES
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_100", "sm_120")
 DTYPES = (np.dtype("float32"), np.dtype("float64"))
@@ -25,7 +25,7 @@ SCATTERS = {
     "gaussian": ("diagonal", "full"),
     "fuzzy": (None,),
 }
-OTHER_PROGRAMS = (WHITEN, *map(products_program, DTYPES), *map(sparse_program, DTYPES))
+OTHER_PROGRAMS = (UPDATES, *map(products_program, DTYPES), *map(sparse_program, DTYPES))
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")  # it adds these to ours
 N_CLUSTERS = 10
 
@@ -128,7 +128,7 @@ def report(architecture):
         for program in (
             Layout("gaussian", dtype, 8, "full").program,
             products_program(dtype),
-            WHITEN,
+            UPDATES,
         ):
             for kernel, usage in build(program, architecture).items():
                 others.setdefault(kernel, []).append(usage)

@@ -24,12 +24,72 @@ struct Nearest {
   __device__ Real cost() const { return square; }
 };
 
+// Rank by s = |c|^2 / 2 - x.c, which is one operation for each feature where a distance is two.
+struct Ranking {
+  Real least, second;
+  int best;
+
+  __device__ static Ranking blank() { return {infinity(), infinity(), 0}; }
+
+  __device__ __forceinline__ static void score(const OwnRows& x, const Slot& slot, OwnScores& s) {
+    const Real half_square = __ldg(&slot.level);
+#pragma unroll
+    for (int first = 0; first < WIDTH; first += SPAN) {
+      Real centre[SPAN];
+      fetch(slot.centre + first, centre);
+#pragma unroll
+      for (int at = 0; at < ROWS_PER_THREAD * SPAN; ++at) {
+        const int r = at / SPAN, j = first + at % SPAN;
+        s[r] = fma(-x[r][j], centre[at % SPAN], j ? s[r] : half_square);
+      }
+    }
+  }
+
+  __device__ void meet(Real score, int slot) {
+    second = fmin(second, fmax(score, least));
+    best = score < least ? slot : best;
+    least = fmin(least, score);
+  }
+
+  // Tell whether distances would pick the same slot for a row at `square` from it. Each step of a
+  // near rival's score and half distance rounds values that add up to less than `largest`.
+  __device__ bool certain(Real row_square, Real square) const {
+    const Real largest = Real(0.625) * row_square + Real(3.5) * square;
+    return second - least > largest * ((WIDTH + 12) * EPSILON * Real(1.1)) + UNDERFLOW_LOSS;
+  }
+};
+
+// With fewer of either, keeping the second best and checking it costs more than it saves.
+constexpr int FEWEST_RANKED_FEATURES = 16, FEWEST_RANKED_SLOTS = 8;
+
+// The product form cancels far from the origin, so a thread with a row in doubt searches again.
+// Either way the result has the bits of a search by distances.
+__device__ __forceinline__ Verdicts<Nearest> find_nearest(const Tile& tile, const Model& model) {
+  if (WIDTH >= FEWEST_RANKED_FEATURES && model.n_slots >= FEWEST_RANKED_SLOTS) {
+    const Verdicts<Ranking> ranked(tile, model, Ranking::blank());
+    Verdicts<Nearest> nearest;
+    bool certain = true;
+#pragma unroll
+    for (int r = 0; r < ROWS_PER_THREAD; ++r) {
+      const Tile::Row& row = tile.rows[own_row(r)];
+      Real square[1] = {}, row_square = 0;
+      squared_distances(&row.x, model.slots[ranked.of[r].best].centre, square);
+#pragma unroll
+      for (int j = 0; j < WIDTH; ++j) row_square = fma(row.x[j], row.x[j], row_square);
+      nearest.of[r] = {square[0], ranked.of[r].best};
+      certain = certain && ranked.of[r].certain(row_square, square[0]);
+    }
+    if (certain) return nearest;
+  }
+  return Verdicts<Nearest>(tile, model, Nearest::blank());
+}
+
 // A patch visits its own slot's members alone, so the moments cost the same whatever K is.
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
     const Real* X, Index n, int d,                                                 // see Rows
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
-    Partial* all_partials,  // (P, blocks per model, K), zeroed
+    Partial* all_partials,  // (P, blocks per model, K) out
     bool anchored) {
   __shared__ Tile tile;
   __shared__ Real tallies[1 + TALLIES][TILE_ROWS];
@@ -38,15 +98,17 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
   const Weights row_weights{weights, masks, model_stride, row_stride};
   const Model model(slots, n_active, K);
   Partial* partials = all_partials + block_number() * K;
+  if (!model.n_slots) return;
+  clear(partials, model.n_slots);
 
   for (Index start = rows.first_start(); start < n; start += rows.stride()) {
     tile.load(rows, start);
-    const Verdicts<Nearest> nearest(tile, model, Nearest::blank());
+    const auto nearest = find_nearest(tile, model);
     int owners[ROWS_PER_THREAD];
 #pragma unroll
     for (int r = 0; r < ROWS_PER_THREAD; ++r) {
       const int row = own_row(r);
-      const Real weight = row_weights.of(start + row, n);
+      const Real weight = row_weights.of(blockIdx.x, start + row, n);
       const Real* anchor = model.slots[nearest.of[r].best].shape;
       Real from_anchor[1] = {};
       if (anchored) squared_distances(&tile.rows[row].x, anchor, from_anchor);
@@ -93,5 +155,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
     const Slot* slots, const int* n_active, int K,  // see Model
     int* labels, Real* costs                        // (P, n) out
 ) {
-  write_rows({X, n, d}, Model(slots, n_active, K), Nearest::blank(), labels, costs);
+  const Model model(slots, n_active, K);
+  write_rows({X, n, d}, model, labels, costs, [&](const Tile& tile) {
+    return find_nearest(tile, model);
+  });
 }

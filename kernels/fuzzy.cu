@@ -1,61 +1,14 @@
-// The fuzzy pass. A slot's score is its squared distance s, and its share in the row is u^m, with
-//   u = (nearest / s)^(1 / (m - 1)) / total.
-// Ratios to the nearest centre lie in [0, 1], so no power of them overflows as m nears 1.
+// The fuzzy pass.
+#include "membership.cuh"
 #include "soft_pass.cuh"
 
-constexpr int OBJECTIVE = 0, WEIGHT = 1;
-static_assert(SCALARS == 2, "objective and weight");
+static_assert(SCALARS == Membership::N_SCALARS, "the host allocates SCALARS for each warp");
 
-struct Membership {
-  Real m, exponent, cutoff;
-  Real nearest;  // the lowest score
-  Real total;    // sum (nearest / s)^exponent
-  int best;
-
-  // Rounding the cutoff up keeps `cost < cutoff` what it would be in float64.
-  __device__ static Membership blank(double m, double cutoff) {
-    const Real limit = sizeof(Real) == 4 ? __double2float_ru(cutoff) : cutoff;
-    return {Real(m), Real(1 / (m - 1)), limit, FARTHEST, 0, 0};
-  }
-
-  static constexpr Real FARTHEST = LARGEST / 8;  // quick_divide needs a divisor under 2^126
-
+struct SlotMembership : Membership {
   __device__ __forceinline__ static void score(const OwnRows& x, const Slot& slot, OwnScores& s) {
     squared_distances(x, slot.centre, s);
 #pragma unroll
-    for (Real& square : s) square = fmin(square, FARTHEST);
-  }
-
-  // A row on one or more centres belongs to them alone, in equal parts: 0 / 0 counts as 1.
-  __device__ static Real ratio(Real near, Real far) {
-    return near == far ? 1 : quick_divide(near, far);
-  }
-
-  __device__ Real raise(Real ratio) const { return m == 2 ? ratio : quick_pow(ratio, exponent); }
-
-  __device__ void meet(Real score, int slot) {
-    const Real relative = raise(ratio(fmin(score, nearest), fmax(score, nearest)));
-    const bool nearer = score < nearest;
-    total = fma(relative, nearer ? total : 1, nearer ? 1 : total);
-    best = nearer ? slot : best;
-    nearest = fmin(score, nearest);
-  }
-
-  // sum u^m s = nearest * total^(1 - m)
-  __device__ Real cost() const {
-    return m == 2 ? quick_divide(nearest, total) : nearest * quick_pow(total, 1 - m);
-  }
-
-  __device__ Real settle(Real weight, Running* scalars) const {
-    const Real counted = cost() < cutoff ? weight : 0;
-    scalars[OBJECTIVE].add(counted * cost());
-    scalars[WEIGHT].add(counted);
-    return m == 2 ? quick_divide(counted, total * total) : counted * quick_pow(total, -m);
-  }
-
-  // (total u)^m = (nearest / s)^(1 + exponent)
-  __device__ Real share(Real score) const {
-    return ratio(nearest, score) * raise(ratio(nearest, score));
+    for (Real& square : s) square = score_of(square);
   }
 };
 
@@ -63,11 +16,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
     const Real* X, Index n, int d,                                                 // see Rows
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
-    Partial* partials,      // (P, blocks per model, K), zeroed
+    Partial* partials,      // (P, blocks per model, K) out
     double* warp_totals,    // see soft_sums
     const double* cutoffs,  // (P,) or null
     double m) {
-  const auto blank = Membership::blank(m, cutoffs ? cutoffs[blockIdx.x] : infinity());
+  const SlotMembership blank{Membership::blank(m, cutoffs ? cutoffs[blockIdx.x] : infinity())};
   soft_sums({X, n, d}, {weights, masks, model_stride, row_stride}, Model(slots, n_active, K),
             blank, partials + block_number() * K, warp_totals);
 }
@@ -77,5 +30,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
     const Slot* slots, const int* n_active, int K,  // see Model
     int* labels, Real* costs,                       // (P, n) out
     double m) {
-  write_rows({X, n, d}, Model(slots, n_active, K), Membership::blank(m, infinity()), labels, costs);
+  const Model model(slots, n_active, K);
+  write_rows({X, n, d}, model, labels, costs, [&](const Tile& tile) {
+    return Verdicts<SlotMembership>(tile, model, {Membership::blank(m, infinity())});
+  });
 }

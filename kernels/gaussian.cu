@@ -1,9 +1,8 @@
-// The gaussian pass. A slot's score is s = log(weight * density) = log_norm - |(x - mean) W|^2 / 2,
-// and its share in the row is the posterior exp(s) / sum exp(s).
+// The gaussian pass: a slot's squared distance is |(x - mean) W|^2.
+#include "posterior.cuh"
 #include "soft_pass.cuh"
 
-constexpr int LOG_LIKELIHOOD = 0, ENTROPY = 1, WEIGHT = 2;
-static_assert(SCALARS == 3, "log-likelihood, entropy and weight");
+static_assert(SCALARS == Posterior::N_SCALARS, "the host allocates SCALARS for each warp");
 
 // Unrolling a wide triangle whole makes the compiler load so far ahead that registers spill.
 constexpr bool NARROW = WIDTH * sizeof(Real) <= 32;
@@ -46,16 +45,7 @@ __device__ __forceinline__ void add_whitened_squares(
   }
 }
 
-// An online log-sum-exp, which also carries what the entropy needs.
-struct Posterior {
-  Real peak;   // the highest score
-  Real total;  // sum exp(s - peak)
-  Real tilt;   // sum exp(s - peak) (s - peak)
-  int best;
-
-  // From minus infinity, the first slot would give 0 * infinity.
-  __device__ static Posterior blank() { return {-LARGEST / 2, 0, 0, 0}; }
-
+struct SlotPosterior : Posterior {
   __device__ __forceinline__ static void score(const OwnRows& x, const Slot& slot, OwnScores& s) {
     OwnScores squares = {};
     if constexpr (TRIANGULAR) {
@@ -64,43 +54,20 @@ struct Posterior {
       squared_distances<true>(x, slot.centre, squares, slot.shape);
     }
 #pragma unroll
-    for (int r = 0; r < ROWS_PER_THREAD; ++r) {
-      // A row too remote for the dtype still has a finite density and a likeliest component.
-      s[r] = fma(Real(-0.5), fmin(squares[r], LARGEST / Real(1e8)), slot.log_norm);
-    }
+    for (int r = 0; r < ROWS_PER_THREAD; ++r) s[r] = score_of(squares[r], slot.level);
   }
-
-  __device__ void meet(Real score, int slot) {
-    const Real gap = -fabs(score - peak), ratio = quick_exp(gap);
-    if (score > peak) {
-      *this = {score, fma(ratio, total, Real(1)), ratio * fma(gap, total, tilt), slot};
-    } else {
-      total += ratio;
-      tilt = fma(ratio, gap, tilt);
-    }
-  }
-
-  __device__ Real cost() const { return -(peak + log(total)); }
-
-  __device__ Real settle(Real weight, Running* scalars) const {
-    scalars[LOG_LIKELIHOOD].add(-weight * cost());
-    scalars[ENTROPY].add(weight * (log(total) - quick_divide(tilt, total)));
-    scalars[WEIGHT].add(weight);
-    return quick_divide(weight, total);
-  }
-
-  __device__ Real share(Real score) const { return quick_exp(score - peak); }
 };
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
     const Real* X, Index n, int d,                                                 // see Rows
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
-    Partial* partials,   // (P, blocks per model, K), zeroed; null to leave out the moments
+    Partial* partials,   // (P, blocks per model, K) out; null to leave out the moments
     double* warp_totals  // see soft_sums
 ) {
   soft_sums({X, n, d}, {weights, masks, model_stride, row_stride}, Model(slots, n_active, K),
-            Posterior::blank(), partials ? partials + block_number() * K : nullptr, warp_totals);
+            SlotPosterior{Posterior::blank()}, partials ? partials + block_number() * K : nullptr,
+            warp_totals);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
@@ -108,5 +75,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
     const Slot* slots, const int* n_active, int K,  // see Model
     int* labels, Real* costs                        // (P, n) out
 ) {
-  write_rows({X, n, d}, Model(slots, n_active, K), Posterior::blank(), labels, costs);
+  const Model model(slots, n_active, K);
+  write_rows({X, n, d}, model, labels, costs, [&](const Tile& tile) {
+    return Verdicts<SlotPosterior>(tile, model, {Posterior::blank()});
+  });
 }

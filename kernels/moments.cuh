@@ -4,9 +4,8 @@
 // goes to a small group of lanes that walks the tile. A block adds into partial sums of its own,
 // which `finish` adds in a fixed order: there are no atomics, and results repeat bit for bit.
 #pragma once
+#include "results.cuh"
 #include "tile.cuh"
-
-enum Scatter { NONE, DIAGONAL, FULL };
 
 // A patch covers one span of features, or for FULL a pair of spans a <= b. Its values are the
 // count, any further TALLIES of the pass, the first moments of span a, and the second moments.
@@ -22,6 +21,14 @@ static_assert(sizeof(Partial) == PARTIAL_BYTES, "the host allocates PARTIAL_BYTE
 // The position of this block in arrays of shape (P, blocks per model, ...).
 __device__ __forceinline__ Index block_number() {
   return Index(blockIdx.x) * gridDim.y + blockIdx.y;
+}
+
+// Empty a block's partial sums. Loading a tile comes between this and their first use.
+__device__ __forceinline__ void clear(Partial* partials, int n_slots) {
+  constexpr int VALUES = PATCHES * PATCH_VALUES;
+  for (Index at = threadIdx.x; at < Index(n_slots) * VALUES; at += THREADS) {
+    partials[at / VALUES].patches[at % VALUES / PATCH_VALUES][at % PATCH_VALUES] = {};
+  }
 }
 
 struct Patch {
@@ -83,38 +90,39 @@ __device__ __forceinline__ void sum_patches(
   }
 }
 
-// Find an entry of a slot's result, laid out as: count, tallies, d first moments, second moments.
-__device__ __forceinline__ const Running& find_entry(const Partial& partial, int entry, int d) {
-  if (entry < FIRST) return partial.patches[0][entry];
-  const int line = (entry - FIRST) / d, column = (entry - FIRST) % d;
-  if (SCATTER != FULL) {
-    return partial.patches[column / SPAN][FIRST + line * SPAN + column % SPAN];
-  }
-  // Both triangles are read from the upper one, so the result is exactly symmetric.
-  const int i = line ? min(line - 1, column) : column, j = max(line - 1, column);
-  const int b = j / SPAN, value = line ? SECOND + i % SPAN * SPAN + j % SPAN : FIRST + i % SPAN;
-  return partial.patches[square_number(i / SPAN, b)][value];
+__device__ __forceinline__ const Running& find_entry(const Partial& partial, const Entry& entry) {
+  const int a = entry.i / SPAN, i = entry.i % SPAN;
+  if (entry.kind == Entry::TALLY) return partial.patches[0][entry.i];
+  const int own = SCATTER == FULL ? square_number(a, a) : a;
+  if (entry.kind == Entry::FIRST) return partial.patches[own][FIRST + i];
+  if (SCATTER != FULL) return partial.patches[own][SCATTER == NONE ? 0 : SECOND + i];
+  return partial.patches[square_number(a, entry.j / SPAN)][SECOND + i * SPAN + entry.j % SPAN];
 }
 
 // Add up the blocks of each model in float64, with `lanes` lanes to an entry.
 extern "C" __global__ void __launch_bounds__(THREADS) finish(
-    const Partial* partials,  // (P, n_blocks, K)
-    const int* places,        // (P, K), from `pack`
-    Index P, int n_blocks, int K, int d, int n_entries, int lanes,
-    double* totals  // (P, K, n_entries) out: zeros in unused slots
+    const Partial* partials,    // (P, n_blocks, K), or null if there are only scalars
+    const double* warp_totals,  // (P, n_blocks, warps, SCALARS)
+    const int* places,          // (P, K), from `pack`
+    const int* n_active,        // (P,), likewise
+    Index P, int n_blocks, int K, int d, int lanes,
+    double* totals  // see Entry: zeros in unused slots
 ) {
-  const Index at = (Index(blockIdx.x) * THREADS + threadIdx.x) / lanes, slot = at / n_entries;
-  const int lane = threadIdx.x % lanes, entry = at % n_entries;
-  const bool busy = slot < P * K;
+  const Index at = (Index(blockIdx.x) * THREADS + threadIdx.x) / lanes;
+  const Entry entry(at, partials ? P * K : 0, P, d, 1 + TALLIES, SCATTER, SCALARS);
+  const int lane = threadIdx.x % lanes, n_warps = n_blocks * (THREADS / WARP);
 
   double total = 0;
-  if (busy && places[slot] >= 0) {
-    const Partial* first = partials + slot / K * n_blocks * K + places[slot];
+  if (entry.kind == Entry::SCALAR && n_active[entry.owner]) {
+    const double* first = warp_totals + entry.owner * n_warps * SCALARS + entry.i;
+    for (int warp = lane; warp < n_warps; warp += lanes) total += first[warp * SCALARS];
+  } else if (entry.kind < Entry::SCALAR && places[entry.owner] >= 0) {
+    const Partial* first = partials + entry.owner / K * n_blocks * K + places[entry.owner];
 #pragma unroll 4
     for (int block = lane; block < n_blocks; block += lanes) {
-      total += find_entry(first[Index(block) * K], entry, d).total();
+      total += find_entry(first[Index(block) * K], entry).total();
     }
   }
   total = group_sum(total, lanes);
-  if (busy && lane == 0) totals[at] = total;
+  if (entry.kind != Entry::BEYOND && lane == 0) totals[at] = total;
 }

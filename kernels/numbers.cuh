@@ -9,6 +9,9 @@ constexpr int WARP = 32;
 constexpr unsigned ALL_LANES = 0xffffffffu;
 [[maybe_unused]] constexpr Real LARGEST =
     sizeof(Real) == 4 ? 3.4028234663852886e38 : 1.7976931348623157e308;
+[[maybe_unused]] constexpr Real EPSILON = sizeof(Real) == 4 ? 0x1p-23 : 0x1p-52;
+// More than a sum can lose to numbers that are flushed to zero.
+[[maybe_unused]] constexpr Real UNDERFLOW_LOSS = sizeof(Real) == 4 ? 1e-33 : 1e-300;
 
 __device__ __forceinline__ Real infinity() { return __int_as_float(0x7f800000); }
 

@@ -1,107 +1,53 @@
-// What rows too wide for the fused kernels need around their cuBLAS products.
-// The slots of all models are numbered together, from 0 to S = P * K.
-#include "numbers.cuh"
+// The passes for rows too wide for the fused kernels, a stage at a time, for any d.
+// The slots of the models in a launch are numbered together, from 0 to S = P * K.
+#include "wide_moments.cuh"
+#include "wide_nearest.cuh"
+#include "wide_shares.cuh"
+#include "wide_squares.cuh"
 
-// |x|^2 + |c|^2 - 2 x.c is trusted while it loses no more than three bits to cancellation.
-constexpr Real LEAST_REMAINDER = 0.125;
-
-// Turn products into squared distances, in place. A pair for which the expansion cancels, as a row
-// and its own centre do in a tight cluster, is computed again from differences by the whole warp.
-// With scales, every norm, product and distance is that of the scaled features.
-extern "C" __global__ void __launch_bounds__(THREADS) distances(
-    const Real* X, Index n, int d,
-    const Real* centres,       // (S, d)
-    const Real* scales,        // (S, d) or null
-    const bool* active,        // (S,)
-    const Real* row_norms,     // (S, n) with scales, else (n,)
-    const Real* centre_norms,  // (S,)
-    Real* products             // (S, n) in and out: infinity in unused slots
+// Put the slots in the dtype of the rows, a warp to each.
+extern "C" __global__ void __launch_bounds__(WARP) convert(
+    const double* points,     // (S, d)
+    const double* shapes,     // (S, shape_size): anchors or whiteners
+    const double* log_norms,  // (S,) or null
+    const bool* active,       // (S,)
+    const double* offset,     // (d,) or null: taken off the points and anchors
+    int d, Index shape_size,
+    Real* centres, Real* real_shapes, Real* levels,  // out: the first three
+    Real* lengths,                                   // (S,) out: |c|, or -1 in an unused slot
+    Real* precisions, Real* factors  // (S, d) out, or null: w^2 and c w^2 for diagonal whiteners w
 ) {
   const Index slot = blockIdx.x;
-  const int lane = threadIdx.x % WARP;
-  const Index stride = Index(gridDim.y) * THREADS;
-
-  for (Index row = Index(blockIdx.y) * THREADS + threadIdx.x; row - lane < n; row += stride) {
-    Real square = infinity();
-    bool cancelled = false;
-    if (row < n && active[slot]) {
-      const Real norms = row_norms[scales ? slot * n + row : row] + centre_norms[slot];
-      square = norms - 2 * products[slot * n + row];
-      cancelled = !(square > LEAST_REMAINDER * norms);  // an overflow counts too
-    }
-    for (unsigned left = __ballot_sync(ALL_LANES, cancelled); left; left &= left - 1) {
-      const int asking = __ffs(left) - 1;
-      const Real* x = X + (row - lane + asking) * d;
-      Real part = 0;
-      for (int j = lane; j < d; j += WARP) {
-        const Real y = (x[j] - centres[slot * d + j]) * (scales ? scales[slot * d + j] : 1);
-        part += y * y;
-      }
-      const Real exact = group_sum(part, WARP);
-      if (lane == asking) square = exact;
-    }
-    if (row < n) products[slot * n + row] = square;
+  for (Index at = slot * shape_size + threadIdx.x; at < (slot + 1) * shape_size; at += WARP) {
+    real_shapes[at] = shapes[at] - (offset && !log_norms ? offset[at % d] : 0);
+  }
+  double square = 0;
+  for (Index at = slot * d + threadIdx.x; at < (slot + 1) * d; at += WARP) {
+    const Real centre = centres[at] = points[at] - (offset ? offset[at - slot * d] : 0);
+    const Real scale = precisions ? shapes[at] : 1;
+    if (precisions) precisions[at] = scale * scale, factors[at] = centre * (scale * scale);
+    square += double(centre * scale) * (centre * scale);
+  }
+  square = group_sum(square, WARP);
+  if (threadIdx.x == 0) {
+    lengths[slot] = active[slot] ? sqrt(square) : -1;
+    levels[slot] = log_norms ? log_norms[slot] : 0;
   }
 }
 
-// Sum r, r z and r z^2 from the differences z = x - centre, visiting only rows with r > 0.
-// A warp takes one slot (grid x), one strip of features (y) and one segment of the rows (z).
-extern "C" __global__ void __launch_bounds__(THREADS) moments(
+// Square the rows, a warp to each.
+extern "C" __global__ void __launch_bounds__(THREADS) square_rows(
     const Real* X, Index n, int d,
-    const Real* centres,  // (S, d)
-    Index S, int K,
-    const Real* shares,  // (S, n), or with labels (P, n): the share of the labelled slot
-    const int* labels,   // (P, n) or null
-    double* totals       // (segments, S, 1 + 2 d) out
+    bool summed,
+    Real* squares  // (n,) if `summed`, else (n, d) out
 ) {
-  constexpr int COLUMNS = STRIP / WARP;
-  const Index slot = (Index(blockIdx.x) * THREADS + threadIdx.x) / WARP;
-  if (slot >= S) return;
-  const int lane = threadIdx.x % WARP, label = slot % K;
-  const Index line = (labels ? slot / K : slot) * n;
-
-  int columns[COLUMNS];
-  Real centre[COLUMNS];
-#pragma unroll
-  for (int c = 0; c < COLUMNS; ++c) {
-    columns[c] = blockIdx.y * STRIP + c * WARP + lane;
-    centre[c] = columns[c] < d ? centres[slot * d + columns[c]] : 0;
+  const Index row = warp_number();
+  if (row >= n) return;
+  Real part = 0;
+  for (Index at = row * d + threadIdx.x % WARP; at < (row + 1) * d; at += WARP) {
+    part += X[at] * X[at];
+    if (!summed) squares[at] = X[at] * X[at];
   }
-
-  Running count = {}, first[COLUMNS] = {}, second[COLUMNS] = {};
-  for (Index start = Index(blockIdx.z) * WARP; start < n; start += Index(gridDim.z) * WARP) {
-    const Index at = line + start + lane;
-    const bool member = start + lane < n && (!labels || labels[at] == label) && shares[at] > 0;
-    unsigned left = __ballot_sync(ALL_LANES, member);
-    if (!left) continue;
-
-    Real batch_count = 0, batch_first[COLUMNS] = {}, batch_second[COLUMNS] = {};
-    for (; left; left &= left - 1) {
-      const Index row = start + __ffs(left) - 1;
-      const Real share = shares[line + row];
-      batch_count += share;
-#pragma unroll
-      for (int c = 0; c < COLUMNS; ++c) {
-        const Real z = columns[c] < d ? X[row * d + columns[c]] - centre[c] : 0;
-        batch_first[c] += share * z;
-        batch_second[c] += share * z * z;
-      }
-    }
-    count.add(batch_count);
-#pragma unroll
-    for (int c = 0; c < COLUMNS; ++c) {
-      first[c].add(batch_first[c]);
-      second[c].add(batch_second[c]);
-    }
-  }
-
-  double* out = totals + (blockIdx.z * S + slot) * (1 + 2 * Index(d));
-  if (columns[0] == 0) out[0] = count.total();
-#pragma unroll
-  for (int c = 0; c < COLUMNS; ++c) {
-    if (columns[c] < d) {
-      out[1 + columns[c]] = first[c].total();
-      out[1 + d + columns[c]] = second[c].total();
-    }
-  }
+  part = group_sum(part, WARP);
+  if (summed && threadIdx.x % WARP == 0) squares[row] = part;
 }

@@ -34,8 +34,8 @@ constexpr int N_SQUARES = SPANS * (SPANS + 1) / 2;
 struct alignas(16) Slot {
   Real centre[WIDTH];
   Real shape[TRIANGULAR ? N_SQUARES * SPAN * SPAN : WIDTH];  // a whitener, or an anchor
-  Real log_norm;
-  int label;  // where it stood before unused slots were dropped
+  Real level;  // a Gaussian's log_norm, or else |centre|^2 / 2
+  int label;   // where it stood before unused slots were dropped
 };
 static_assert(sizeof(Slot) == SLOT_BYTES, "the host allocates SLOT_BYTES for each slot");
 
@@ -43,7 +43,7 @@ static_assert(sizeof(Slot) == SLOT_BYTES, "the host allocates SLOT_BYTES for eac
 // also makes blocks that read the same rows run together and share them in the L2 cache.
 struct Model {
   const Slot* slots;
-  int n_slots;
+  int n_slots;  // none if the model is to be skipped
 
   __device__ Model(const Slot* all_slots, const int* n_active, int K)
       : slots(all_slots + Index(blockIdx.x) * K), n_slots(n_active[blockIdx.x]) {}
@@ -77,6 +77,7 @@ extern "C" __global__ void __launch_bounds__(WARP) pack(
     const double* shapes,     // (P, K, d, d) if TRIANGULAR, else (P, K, d) or null
     const double* log_norms,  // (P, K) or null
     const bool* active,       // (P, K)
+    const double* offset,     // (d,) or null: taken off the centres and anchors
     int K, int d,
     Slot* slots,    // (P, K) out: each model's active slots come first, in order
     int* places,    // (P, K) out: where each slot went, or -1
@@ -97,19 +98,23 @@ extern "C" __global__ void __launch_bounds__(WARP) pack(
   if (!active[source]) return;
 
   Slot& slot = slots[model * K + place];
-  if (lane == 0) {
-    slot.log_norm = log_norms ? log_norms[source] : 0;
-    slot.label = label;
-  }
+  double square = 0;
   for (int j = lane; j < WIDTH; j += WARP) {
-    slot.centre[j] = j < d ? centres[source * d + j] : 0;
+    const double origin = offset && j < d ? offset[j] : 0;
+    const Real centre = slot.centre[j] = j < d ? centres[source * d + j] - origin : 0;
+    square += double(centre) * centre;
     if constexpr (TRIANGULAR) {
       for (int i = 0; i / SPAN <= j / SPAN; ++i) {
         Real* square = slot.shape + square_number(i / SPAN, j / SPAN) * SPAN * SPAN;
         square[i % SPAN * SPAN + j % SPAN] = i <= j && j < d ? shapes[(source * d + i) * d + j] : 0;
       }
     } else {
-      slot.shape[j] = shapes && j < d ? shapes[source * d + j] : 0;
+      slot.shape[j] = shapes && j < d ? shapes[source * d + j] - (log_norms ? 0 : origin) : 0;
     }
+  }
+  square = group_sum(square, WARP);
+  if (lane == 0) {
+    slot.level = log_norms ? log_norms[source] : square / 2;
+    slot.label = label;
   }
 }

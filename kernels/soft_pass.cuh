@@ -16,6 +16,8 @@ __device__ __forceinline__ void soft_sums(
   __shared__ Tile tile;
   __shared__ Real shares[TILE_ROWS][KEPT_SLOTS + 1];  // the odd length avoids bank conflicts
   Running scalars[SCALARS] = {};
+  if (!model.n_slots) return;
+  if (partials) clear(partials, model.n_slots);
 
   for (Index start = rows.first_start(); start < rows.n; start += rows.stride()) {
     tile.load(rows, start);
@@ -25,7 +27,8 @@ __device__ __forceinline__ void soft_sums(
     Real factors[ROWS_PER_THREAD];
 #pragma unroll
     for (int r = 0; r < ROWS_PER_THREAD; ++r) {
-      factors[r] = verdicts.of[r].settle(weights.of(start + own_row(r), rows.n), scalars);
+      const Real weight = weights.of(blockIdx.x, start + own_row(r), rows.n);
+      factors[r] = verdicts.of[r].settle(weight, scalars);
     }
     if (!partials) continue;
 

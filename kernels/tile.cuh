@@ -7,6 +7,7 @@
 //   int best; Real cost()                         the row's result after the last slot
 #pragma once
 #include "slots.cuh"
+#include "weights.cuh"
 
 constexpr int TILE_ROWS = THREADS * ROWS_PER_THREAD;
 static_assert(THREADS % WARP == 0, "a block is a whole number of warps");
@@ -29,18 +30,6 @@ struct Rows {
   __device__ Index first_start() const { return Index(blockIdx.y) * TILE_ROWS; }
   __device__ Index stride() const { return Index(gridDim.y) * TILE_ROWS; }
   __device__ int count_from(Index start) const { return min(n - start, Index(TILE_ROWS)); }
-};
-
-struct Weights {
-  const Real* weights;  // (n,) or null
-  const bool* masks;    // (P, n) or null
-  Index model_stride, row_stride;
-
-  // What a row weighs in this block's model. Past the last row, nothing.
-  __device__ Real of(Index row, Index n) const {
-    if (row >= n || (masks && !masks[blockIdx.x * model_stride + row * row_stride])) return 0;
-    return weights ? weights[row] : 1;
-  }
 };
 
 struct Tile {
@@ -87,6 +76,8 @@ template <typename Verdict>
 struct Verdicts {
   Verdict of[ROWS_PER_THREAD];
 
+  Verdicts() = default;
+
   // Meet every slot, showing each score to keep(r, k, score) on the way.
   template <typename Keep>
   __device__ __forceinline__ Verdicts(
@@ -104,19 +95,21 @@ struct Verdicts {
 };
 
 // Write each row's best slot and cost into this model's line of two (P, n) arrays.
-template <typename Verdict>
+// judge(tile) returns the Verdicts on this thread's rows.
+template <typename Judge>
 __device__ __forceinline__ void write_rows(
-    const Rows& rows, const Model& model, const Verdict& blank, int* labels, Real* costs) {
+    const Rows& rows, const Model& model, int* labels, Real* costs, Judge judge) {
   __shared__ Tile tile;
   for (Index start = rows.first_start(); start < rows.n; start += rows.stride()) {
     tile.load(rows, start);
-    const Verdicts<Verdict> verdicts(tile, model, blank);
+    const auto verdicts = judge(tile);
 #pragma unroll
     for (int r = 0; r < ROWS_PER_THREAD; ++r) {
       const Index row = start + own_row(r);
       if (row < rows.n) {
-        labels[blockIdx.x * rows.n + row] = model.slots[verdicts.of[r].best].label;
-        costs[blockIdx.x * rows.n + row] = verdicts.of[r].cost();
+        const Index at = blockIdx.x * rows.n + row;
+        labels[at] = model.slots[verdicts.of[r].best].label;
+        costs[at] = verdicts.of[r].cost();
       }
     }
   }

@@ -81,6 +81,24 @@ def memberships(xp: Any, squares: Array, m: float) -> tuple[Array, Array]:
     return relative / total, (nearest * total ** (1 - m))[:, 0]
 
 
+def whiten_by_halves(
+    xp: Any, whiten: Callable[[Array, Array], Array], covariances: Array, least_pivots: Array
+) -> Array:
+    """Factor covariances, given a function that factors those of half the size.
+
+    With U whitening the first block and B = U' C12, the rest has covariance C22 - B'B, whitened
+    by V, and W = [[U, -U B V], [0, V]].
+    """
+    half = covariances.shape[-1] // 2
+    head, tail = slice(None, half), slice(half, None)
+    U = whiten(covariances[..., head, head], least_pivots[..., head])
+    B = U.swapaxes(-1, -2) @ covariances[..., head, tail]
+    V = whiten(covariances[..., tail, tail] - B.swapaxes(-1, -2) @ B, least_pivots[..., tail])
+    W = xp.zeros(covariances.shape)
+    W[..., head, head], W[..., head, tail], W[..., tail, tail] = U, -(U @ B @ V), V
+    return W
+
+
 class TensorBackend(Backend):
     name = "numpy"
     description = "NumPy tensor operations"
@@ -151,19 +169,9 @@ class TensorBackend(Backend):
         return self._join_tiles(scores, block, centres.points)
 
     def whiten(self, covariances: Array, least_pivots: Array) -> Array:
-        # By halves: with U whitening the first block and B = U' C12, the rest has covariance
-        # C22 - B'B, whitened by V, and W = [[U, -U B V], [0, V]].
-        half = covariances.shape[-1] // 2
-        if not half:
+        if covariances.shape[-1] == 1:
             return self.xp.maximum(covariances, least_pivots[..., None]) ** -0.5
-        head, tail = slice(None, half), slice(half, None)
-        U = self.whiten(covariances[..., head, head], least_pivots[..., head])
-        B = U.swapaxes(-1, -2) @ covariances[..., head, tail]
-        rest = covariances[..., tail, tail] - B.swapaxes(-1, -2) @ B
-        V = self.whiten(rest, least_pivots[..., tail])
-        W = self.xp.zeros(covariances.shape)
-        W[..., head, head], W[..., head, tail], W[..., tail, tail] = U, -(U @ B @ V), V
-        return W
+        return whiten_by_halves(self.xp, self.whiten, covariances, least_pivots)
 
     def _total(self, per_row: Array) -> Array:
         return per_row.sum(axis=-1, dtype=self.xp.float64)

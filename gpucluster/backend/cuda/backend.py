@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucluster.backend.cuda.differences import DevicePasses
-from gpucluster.backend.cuda.fused import FusedPasses
-from gpucluster.backend.cuda.layout import Route, choose_route
-from gpucluster.backend.cuda.products import ProductPasses
+from gpucluster.backend.cuda import updates
+from gpucluster.backend.cuda.fused import FusedPass
+from gpucluster.backend.cuda.layout import choose_route
+from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
+from gpucluster.backend.cuda.products import ProductPass
 from gpucluster.backend.cuda.programs import floor_power_of_two
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import (
@@ -21,9 +22,12 @@ from gpucluster.backend.records import (
     FuzzySums,
     Gaussians,
     GaussianSums,
+    Moments,
+    PassName,
     RowScores,
     Scatter,
 )
+from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 
 T = TypeVar("T")
 
@@ -31,12 +35,7 @@ BLOCKS_PER_MULTIPROCESSOR = 16  # a few waves, which evens out models of differe
 # Tile sizes decide the order of sums. With the cap, it is the same whenever 2 GiB are free.
 LARGEST_TILE, SMALLEST_TILE = 1 << 24, 1 << 12
 BYTES_PER_TILE_VALUE = 128  # sixteen float64 temporaries
-
-_PASSES: dict[Route, type[DevicePasses]] = {
-    "fused": FusedPasses,
-    "products": ProductPasses,
-    "differences": DevicePasses,
-}
+STEPS_PER_LOOK = 4  # of a solver; up to three empty steps then follow its last
 
 
 class CudaBackend(Backend):
@@ -70,28 +69,67 @@ class CudaBackend(Backend):
         return f"CUDA kernels on {found['name'].decode()} (sm_{found['major']}{found['minor']})"
 
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
-        route = _route(block, centres, scatter)
-        return self._run(route, lambda on: on.assign(block, centres, scatter))
+        return self._sums(Request.of("assign", centres, scatter), block, centres)
 
     def gaussian(self, block: Block, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
-        route = _route(block, gaussians, gaussians.scatter)
-        return self._run(route, lambda on: on.gaussian(block, gaussians, moments))
+        return self._sums(Request.of("gaussian", gaussians, moments), block, gaussians)
 
     def fuzzy(self, block: Block, centres: Centres, m: float) -> FuzzySums:
-        return self._run(_route(block, centres), lambda on: on.fuzzy(block, centres, m))
+        return self._sums(Request.of("fuzzy", centres, m), block, centres)
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
-        return self._run(_route(block, centres), lambda on: on.assign_rows(block, centres))
+        return self._rows(Request.of("assign", centres), block, centres)
 
     def gaussian_rows(self, block: Block, gaussians: Gaussians) -> RowScores:
-        route = _route(block, gaussians, gaussians.scatter)
-        return self._run(route, lambda on: on.gaussian_rows(block, gaussians))
+        return self._rows(Request.of("gaussian", gaussians), block, gaussians)
 
     def fuzzy_rows(self, block: Block, centres: Centres, m: float) -> RowScores:
-        return self._run(_route(block, centres), lambda on: on.fuzzy_rows(block, centres, m))
+        return self._rows(Request.of("fuzzy", centres, m), block, centres)
+
+    def repeated(
+        self, name: PassName, block: Block, offset: Array, *options: Any
+    ) -> Callable[[Any], Any]:
+        plans: dict[tuple[int, ...], DevicePass] = {}
+
+        def first(models: Any, request: Request, resources: Resources) -> Any:
+            plan = _plan(resources, request, block, models, offset)
+            sums = plan.sums(models)
+            plans[models.active.shape] = plan
+            return sums
+
+        def run(models: Any) -> Any:
+            if plan := plans.get(models.active.shape):
+                with self.activate():
+                    return plan.sums(models)
+            plans.clear()
+            return self._retrying(partial(first, models, Request.of(name, models, *options)))
+
+        return run
+
+    def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
+        return STEPS_PER_LOOK if choose_route(n_features, n_slots, scatter) == "fused" else 1
 
     def whiten(self, covariances: Array, least_pivots: Array) -> Array:
-        return self._run("differences", lambda on: on.whiten(covariances, least_pivots))
+        with self.activate():
+            return updates.whiten(self.xp, covariances, least_pivots)
+
+    def move(self, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -> Descent:
+        with self.activate():
+            return updates.move(self.xp, before, sums, rule)
+
+    def factor(self, mixtures: Mixtures, status: Array | None = None) -> Gaussians:
+        with self.activate():
+            return updates.factor(self.xp, mixtures, status)
+
+    def maximise(self, centres: Centres, moments: Moments, rule: Smoothing) -> Mixtures:
+        with self.activate():
+            return updates.maximise(self.xp, centres, moments, rule)
+
+    def improve(
+        self, before: Progress, sums: GaussianSums, rule: Smoothing, stopping: Stopping
+    ) -> Progress:
+        with self.activate():
+            return updates.improve(self.xp, before, sums, rule, stopping)
 
     def upload(self, array: Array) -> Array:
         with self.activate():
@@ -117,14 +155,20 @@ class CudaBackend(Backend):
             limit = pool.get_limit()
             return max(0, min(free, limit - pool.used_bytes())) if limit else free
 
-    def _run(self, route: Route, work: Callable[[DevicePasses], T]) -> T:
-        """Do `work` by `route`, again with smaller tiles for as long as memory runs out."""
+    def _sums(self, request: Request, block: Block, models: Centres | Gaussians) -> Any:
+        return self._retrying(lambda given: _plan(given, request, block, models).sums(models))
+
+    def _rows(self, request: Request, block: Block, models: Centres | Gaussians) -> RowScores:
+        return self._retrying(lambda given: _plan(given, request, block, models).rows(models))
+
+    def _retrying(self, work: Callable[[Resources], T]) -> T:
+        """Do `work`, again with smaller tiles for as long as memory runs out."""
         with self.activate():
-            n_blocks = BLOCKS_PER_MULTIPROCESSOR * self._properties()["multiProcessorCount"]
-            budget = self.tile_values()
+            found, budget = self._properties(), self.tile_values()
+            n_blocks = BLOCKS_PER_MULTIPROCESSOR * found["multiProcessorCount"]
             while True:
                 try:
-                    result = work(_PASSES[route](self.xp, n_blocks, budget))
+                    result = work(Resources(self.xp, n_blocks, budget, found["major"] >= 8))
                 except MemoryError as error:
                     if budget <= SMALLEST_TILE:
                         raise MemoryError(
@@ -142,8 +186,16 @@ class CudaBackend(Backend):
         return _device_properties(self.xp, device)
 
 
-def _route(block: Block, models: Centres | Gaussians, scatter: Scatter | None = None) -> Route:
-    return choose_route(block.X.shape[1], models.active.shape[1], scatter)
+def _plan(
+    resources: Resources,
+    request: Request,
+    block: Block,
+    models: Centres | Gaussians,
+    offset: Array | None = None,
+) -> DevicePass:
+    route = choose_route(block.X.shape[1], models.active.shape[1], request.scatter)
+    kind = FusedPass if route == "fused" else ProductPass
+    return kind(resources, request, block, models.active.shape, offset)
 
 
 @cache

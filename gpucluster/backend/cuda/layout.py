@@ -7,13 +7,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from gpucluster.backend.cuda.programs import Program, ceil_div
-from gpucluster.backend.records import Scatter
+from gpucluster.backend.records import PassName, Scatter
 
-Route: TypeAlias = Literal["fused", "products", "differences"]
-PassName: TypeAlias = Literal["assign", "gaussian", "fuzzy"]
+Route: TypeAlias = Literal["fused", "products"]
 
 WIDEST_FUSED = 64  # a float64 row then fills half of a thread's registers
-WIDEST_FUSED_FULL = 32  # from here on, d x d products are large enough for cuBLAS
+WIDEST_FUSED_FULL = 32  # a row and its difference from a mean then fill as many
 # Each block has partial sums for every slot. Past this K d^2, too few blocks fit in memory to keep
 # ahead of a product, whose cost for a row and a slot hardly depends on d.
 MOST_FUSED_WORK = 1 << 24
@@ -22,11 +21,11 @@ MOST_FUSED_WORK = 1 << 24
 def choose_route(n_features: int, n_slots: int, scatter: Scatter | None) -> Route:
     """Pick how a pass runs. `scatter` is the form of its second moments or whiteners.
 
-    ``"products"`` multiplies rows by centres, and ``"differences"`` multiplies x - centre by
-    d x d matrices. The dtype and the numbers of rows and models play no part.
+    ``"fused"`` holds a row in registers, and ``"products"`` works by matrix products. The dtype
+    and the numbers of rows and models play no part.
     """
     if scatter == "full":
-        return "fused" if n_features <= WIDEST_FUSED_FULL else "differences"
+        return "fused" if n_features <= WIDEST_FUSED_FULL else "products"
     fits = n_features <= WIDEST_FUSED and n_slots * n_features**2 <= MOST_FUSED_WORK
     return "fused" if fits else "products"
 
@@ -73,11 +72,6 @@ class Layout:
     def n_scalars(self) -> int:
         """Sums for each model."""
         return {"assign": 0, "gaussian": 3, "fuzzy": 2}[self.name]
-
-    @property
-    def n_entries(self) -> int:
-        """Values in the result for one slot."""
-        return self._moment_values(self.n_features)
 
     @property
     def partial_values(self) -> int:

@@ -1,203 +1,246 @@
-"""The passes for wide rows, without full covariances: one cuBLAS product for each tile.
+"""A pass over wide rows, as matrix products of a tile of rows with a group of models.
 
 The expansion |x|^2 + |c|^2 - 2 x.c cancels in tight clusters far from the origin, and moments
-taken by a product would too. So a kernel computes the cancelled distances again from differences,
-and another sums the moments from differences, skipping the rows in which a slot has no share.
+taken by a product would too. So kernels take the doubtful distances again from differences, and
+sum the moments from differences, skipping the rows in which a slot has no share.
 """
 
-import operator
-from collections.abc import Callable, Iterator
-from functools import reduce
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpucluster.backend.cuda.differences import DevicePasses
+from gpucluster.backend.cuda.blas import dot_products, product_error
+from gpucluster.backend.cuda.passes import RANKS, DevicePass, weighing
 from gpucluster.backend.cuda.programs import (
     LONGEST_GRID_SIDE,
+    NULL,
     WARP,
     Program,
     ceil_div,
     dense,
 )
-from gpucluster.backend.records import (
-    Array,
-    AssignSums,
-    Block,
-    Centres,
-    FuzzySums,
-    Gaussians,
-    GaussianSums,
-    Moments,
-    RowScores,
-    Scatter,
-)
-from gpucluster.backend.tensor import memberships, posteriors, spans
+from gpucluster.backend.records import Array, Centres, Gaussians, Population, RowScores
+from gpucluster.backend.tensor import spans
 
 THREADS = 128
-STRIP = 128  # features whose moments one warp sums
+WARPS = THREADS // WARP
+WINDOW = 512  # rows among which a block looks for its slot's members at a time
+SQUARE = 64  # the side of the part of a full second moment that one block sums
+TALLIES, SCALARS = 3, 3
+PRODUCT_TILES = 4  # the size of a product, in tiles: a pass has few arrays that large
+FEWEST_ROWS = 2048  # in a product, if memory allows: with fewer, reading the centres dominates
 
 
+@cache
 def products_program(dtype: DTypeLike) -> Program:
-    return Program.of("products.cu", dtype, THREADS=THREADS, STRIP=STRIP)
+    sizes = {"WINDOW": WINDOW, "SQUARE": SQUARE, "TALLIES": TALLIES, "SCALARS": SCALARS}
+    return Program.of("products.cu", dtype, THREADS=THREADS, **sizes)
 
 
-class _Slots:
-    """The slots of a population as S = P * K lines of a matrix, in the dtype of the rows."""
+def cut_products(n_rows: int, P: int, K: int, d: int, most: int) -> tuple[list[slice], list[slice]]:
+    """Return tiles of rows and groups of models, whose products have about `most` values at most.
 
-    def __init__(self, passes: DevicePasses, models: Centres | Gaussians, dtype: np.dtype) -> None:
-        xp = self.xp = passes.xp
-        self.passes, self.program = passes, products_program(dtype)
-        points = models.means if isinstance(models, Gaussians) else models.points
-        self.P, self.K, self.d = points.shape
-        self.active = dense(xp, models.active, np.bool_)
-        self.centres = self.factors = dense(xp, points, dtype).reshape(-1, self.d)
-        self.scales: Array | None = None
-        if isinstance(models, Gaussians):
-            self.scales = dense(xp, models.whiteners, dtype).reshape(-1, self.d)
-            self.precisions = self.scales * self.scales
-            self.factors = self.centres * self.precisions
-            self.log_norms = models.log_norms.astype(dtype)[:, :, None]
-        self.norms = (self.centres * self.factors).sum(axis=1)
+    Models are split up before a tile has fewer than `FEWEST_ROWS`.
+    """
+    fewest = max(1, min(FEWEST_ROWS, most // (2 * max(K, d))))
+    n_tiles = max(1, min(ceil_div(n_rows * max(P * K, d), most), n_rows // fewest))
+    edges = (n_rows * tile // n_tiles for tile in range(n_tiles + 1))
+    groups = spans(P, ceil_div(n_rows, n_tiles) * K, most + P * K)
+    return [slice(*edge) for edge in pairwise(edges)], list(groups)
 
-    def squares(self, X: Array) -> Array:
-        """Return the ``(P, K, n)`` squared distances, infinite in unused slots."""
-        xp, n, S = self.xp, len(X), len(self.centres)
-        norms = (X * X).sum(axis=1) if self.scales is None else self.precisions @ (X * X).T
-        products = dense(xp, self.factors @ X.T, X.dtype)
-        slots = self.centres, dense(xp, self.scales, X.dtype), self.active
-        self.program.kernel(xp, "distances")(
-            (S, min(ceil_div(n, THREADS), LONGEST_GRID_SIDE)),
-            (THREADS,),
-            (*self._rows(X), *slots, dense(xp, norms, X.dtype), self.norms, products),
+
+@dataclass(frozen=True, eq=False)
+class _Slots(Population):
+    """The models as `convert` writes them."""
+
+    centres: Array  # (P, K, d)
+    shapes: Array | None  # anchors or whiteners
+    levels: Array  # (P, K)
+    lengths: Array  # (P, K)
+    precisions: Array | None  # (P, K, d), for diagonal whiteners
+    factors: Array | None  # likewise
+
+
+@dataclass(frozen=True, eq=False)
+class _Partials(Population):
+    """What the blocks of each model have summed so far. Running sums are eight bytes each."""
+
+    tallies: Array | None  # (P, K, segments, WARPS, TALLIES)
+    first: Array | None  # (P, K, segments, 8 d)
+    second: Array | None  # (P, K, segments, 8 d) or (P, K, segments, 8 d d)
+    warp_totals: Array  # (P, blocks, WARPS, SCALARS)
+
+
+class ProductPass(DevicePass):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.most = PRODUCT_TILES * self.resources.budget
+        self.full = self.request.scatter == "full"
+        self.scaled = self.request.name == "gaussian" and not self.full
+
+    def rows(self, models: Centres | Gaussians) -> RowScores:
+        slots, scores = self._converted(models), self._blank_scores()
+        if self.request.name == "assign":
+            self._label(self.block.X, slots, scores.labels, scores.costs)
+            return scores
+        for tile, group, squares in self._distances(slots):
+            out = scores.labels[group, tile], scores.costs[group, tile]
+            to_rows = *weighing(None, None), np.bool_(False), NULL, *_lines(*out)
+            self._share(squares, slots[group], 0, to_rows, None)
+        return scores
+
+    def sums(self, models: Centres | Gaussians) -> Any:
+        xp, P, K, block, request = self.xp, self.P, self.K, self.block, self.request
+        slots, partials = self._converted(models), self._blank_partials()
+        totals, sums = self._blank_sums(TALLIES, SCALARS)
+
+        def weights(group: slice, rows: slice) -> tuple[Any, ...]:
+            own = None if block.weights is None else block.weights[rows]
+            return weighing(own, None if models.masks is None else models.masks[group, rows])
+
+        if request.name == "assign":
+            for rows in _even_spans(self.n, max(1, self.most // P)):
+                X = block.X[rows]
+                labels = xp.empty((P, len(X)), np.int32)
+                self._label(X, slots, labels, None)
+                self._add(X, slots, (NULL, labels, *weights(slice(None), rows)), partials)
+        else:
+            cutoffs = models.cutoffs if isinstance(models, Centres) else None
+            for tile, group, shares in self._distances(slots):
+                own, limits = partials[group], None if cutoffs is None else cutoffs[group]
+                to_sums = *weights(group, tile), np.bool_(request.moments), own.warp_totals
+                to_sums += NULL, NULL, np.int64(0)
+                self._share(shares, slots[group], own.warp_totals.shape[1], to_sums, limits)
+                if request.moments:
+                    members = shares, NULL, *weighing(None, None)
+                    self._add(block.X[tile], slots[group], members, own)
+
+        n_segments = 0 if partials.first is None else partials.first.shape[2]
+        sizes = self.d, RANKS[request.scatter], n_segments, partials.warp_totals.shape[1] * WARPS
+        counts = np.int64(P * K * request.moments), np.int64(P), *map(np.int32, sizes)
+        grid = (ceil_div(totals.size, THREADS),)
+        self._launch("gather", grid, *vars(partials).values(), *counts, totals)
+        return sums
+
+    def _converted(self, models: Centres | Gaussians) -> _Slots:
+        shapes = models.whiteners if isinstance(models, Gaussians) else models.anchors
+        each, vectors = (self.P, self.K), (self.P, self.K, self.d)
+        scales = vectors if self.scaled else None
+        sizes = vectors, None if shapes is None else shapes.shape, each, each, scales, scales
+        arrays: list[Array] = [size and self.xp.empty(size, self.dtype) for size in sizes]
+        slots = _Slots(*arrays)
+        shape_size = 0 if shapes is None else shapes.size // (self.P * self.K)
+        given = *self._sources(models), np.int32(self.d), np.int64(shape_size)
+        self._launch("convert", (self.P * self.K,), *given, *vars(slots).values(), threads=WARP)
+        return slots
+
+    def _blank_partials(self) -> _Partials:
+        xp, P, K, d, n_blocks = self.xp, self.P, self.K, self.d, self.resources.n_blocks
+        blocks = min(ceil_div(n_blocks, P), ceil_div(self.n, THREADS))
+        warp_totals = xp.zeros((P, blocks, WARPS, SCALARS), np.float64)
+        if not self.request.moments:
+            return _Partials(None, None, None, warp_totals)
+        size = d ** RANKS[self.request.scatter] if self.request.scatter else 0
+        useful = min(ceil_div(n_blocks, P * K), ceil_div(self.n, WINDOW))
+        segments = P, K, max(1, min(useful, self.resources.budget // (P * K * (d + size))))
+        return _Partials(
+            xp.zeros((*segments, WARPS, TALLIES), np.float64),
+            xp.zeros((*segments, 8 * d), np.uint8),
+            xp.zeros((*segments, 8 * size), np.uint8) if size else None,
+            warp_totals,
         )
-        return products.reshape(self.P, self.K, n)
 
-    def log_joint(self, X: Array) -> Array:
-        """Return log(weight * density) as ``(P, K, n)``, minus infinity in unused slots."""
-        # A row too remote for the dtype still has a finite density and a likeliest component.
-        remotest = self.xp.where(self.active, np.finfo(X.dtype).max / 1e8, X.dtype.type(np.inf))
-        squares = self.xp.minimum(self.squares(X), remotest[:, :, None])
-        return self.log_norms - 0.5 * squares
+    def _products(self, X: Array, squared: bool) -> Iterator[tuple[slice, slice, Array, Array]]:
+        """Yield each tile and group, with room for their product and the rows' squares."""
+        xp, K, d = self.xp, self.K, self.d
+        tiles, groups = cut_products(len(X), self.P, K, d, self.most)
+        longest = ceil_div(len(X), len(tiles))
+        room = xp.empty(longest * groups[0].stop * K, self.dtype)
+        squares = xp.empty((longest, d if self.scaled else 1), self.dtype)
+        for tile in tiles:
+            n_rows = tile.stop - tile.start
+            if squared:
+                grid, summed = (ceil_div(n_rows, WARPS),), np.bool_(not self.scaled)
+                self._launch("square_rows", grid, *_rows(X[tile]), summed, squares)
+            for group in groups:
+                n_values = (group.stop - group.start) * K * n_rows
+                yield tile, group, room[:n_values].reshape(-1, n_rows), squares[:n_rows]
 
-    def moments(self, X: Array, shares: Array, labels: Array | None = None) -> Moments:
-        """Sum ``(P, K, n)`` shares, or the ``(P, n)`` shares of the slots that `labels` name."""
-        xp, d, S = self.xp, self.d, len(self.centres)
-        grid = ceil_div(S * WARP, THREADS), ceil_div(d, STRIP)
-        useful = min(ceil_div(self.passes.n_blocks, grid[0] * grid[1]), ceil_div(len(X), WARP))
-        n_segments = max(1, min(useful, self.passes.budget // (S * (1 + 2 * d))))
-        segments = xp.empty((n_segments, self.P, self.K, 1 + 2 * d), np.float64)
-        members = dense(xp, shares, X.dtype), dense(xp, labels, np.int32)
-        self.program.kernel(xp, "moments")(
-            (*grid, n_segments),
-            (THREADS,),
-            (*self._rows(X), self.centres, np.int64(S), np.int32(self.K), *members, segments),
-        )
-        totals = segments.sum(axis=0)
-        return Moments(totals[..., 0], totals[..., 1 : 1 + d], totals[..., 1 + d :])
+    def _label(self, X: Array, slots: _Slots, labels: Array, costs: Array | None) -> None:
+        tf32 = self.resources.tf32 and self.dtype == np.float32
+        error = np.float64(product_error(self.dtype, self.d, tf32=tf32))
+        for tile, group, products, row_squares in self._products(X, squared=True):
+            own, rows = slots[group], X[tile]
+            dot_products(self.xp, rows, own.centres.reshape(-1, self.d), products, tf32=tf32)
+            out = _lines(labels[group, tile], None if costs is None else costs[group, tile])
+            models = own.centres, own.lengths, np.int32(len(own)), np.int32(self.K)
+            grid = (ceil_div(len(rows) * len(own), WARPS),)
+            self._launch("nearest", grid, *_rows(rows), *models, row_squares, products, error, *out)
 
-    def _rows(self, X: Array) -> tuple[Array, np.int64, np.int32]:
-        return dense(self.xp, X, X.dtype), np.int64(len(X)), np.int32(self.d)
+    def _distances(self, slots: _Slots) -> Iterator[tuple[slice, slice, Array]]:
+        """Yield each tile and group, with its ``(slots, rows)`` squared distances."""
+        xp, d = self.xp, self.d
+        for tile, group, out, row_squares in self._products(self.block.X, squared=not self.full):
+            own, X = slots[group], self.block.X[tile]
+            grid = len(out), min(ceil_div(len(X), THREADS), LONGEST_GRID_SIDE)
+            given = *_rows(X), own.centres, own.shapes if self.request.name == "gaussian" else None
+            if self.full:
+                self._launch("whitened_distances", grid, *given, own.lengths, out)
+            else:
+                factors, norms = own.centres, row_squares
+                if own.factors is not None and own.precisions is not None:
+                    factors, norms = own.factors, xp.empty(out.shape, self.dtype)
+                    dot_products(xp, own.precisions.reshape(-1, d), row_squares, norms)
+                dot_products(xp, factors.reshape(-1, d), X, out)
+                self._launch("distances", grid, *given, norms, own.lengths, out)
+            yield tile, group, out
 
+    def _share(
+        self, squares: Array, slots: _Slots, n_blocks: int, target: tuple, cutoffs: Array | None
+    ) -> None:
+        n_rows = squares.shape[1]
+        grid = len(slots), n_blocks or min(ceil_div(n_rows, THREADS), LONGEST_GRID_SIDE)
+        given = squares, np.int64(n_rows), np.int32(self.K), slots.lengths
+        log_norms = slots.levels if self.request.name == "gaussian" else None
+        fuzziness = dense(self.xp, cutoffs, np.float64), np.float64(self.request.m)
+        self._launch("shares", grid, *given, *target, log_norms, *fuzziness)
 
-class ProductPasses(DevicePasses):
-    def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
-        xp, slots = self.xp, _Slots(self, centres, block.X.dtype)
+    def _add(self, X: Array, slots: _Slots, members: tuple, partials: _Partials) -> None:
+        assert partials.first is not None
+        grid = len(slots) * self.K, partials.first.shape[2]
+        given = *_rows(X), slots.centres, np.int32(self.K), *members
+        anchors = slots.shapes if self.request.anchored else None
+        second = None if self.full else partials.second
+        self._launch("moments", grid, *given, anchors, partials.tallies, partials.first, second)
+        if self.full:
+            sides = ceil_div(self.d, SQUARE)
+            self._launch("scatter", (*grid, sides * (sides + 1) // 2), *given, partials.second)
 
-        def sums(X: Array, weights: Array) -> AssignSums:
-            labels = slots.squares(X).argmin(axis=1)
-            moments, distances = slots.moments(X, weights, labels), None
-            if centres.anchors is not None:
-                away = X - centres.anchors.astype(X.dtype)[xp.arange(slots.P)[:, None], labels]
-                lengths = xp.sqrt((away * away).sum(axis=-1))
-                distances = slots.moments(X, weights * lengths, labels).counts
-            squares = xp.sum(moments.second, axis=-1)
-            return AssignSums(moments if scatter else _first(moments), squares, distances)
-
-        return self._add(sums, block, centres)
-
-    def gaussian(self, block: Block, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
-        xp, slots = self.xp, _Slots(self, gaussians, block.X.dtype)
-
-        def sums(X: Array, weights: Array) -> GaussianSums:
-            p, log_density = posteriors(xp, slots.log_joint(X))
-            surprise = -(p * xp.log(xp.where(p > 0, p, 1))).sum(axis=1)
-            return GaussianSums(
-                self._total(weights * log_density),
-                self._total(weights * surprise),
-                self._total(weights),
-                slots.moments(X, p * weights[:, None]) if moments else None,
-            )
-
-        return self._add(sums, block, gaussians)
-
-    def fuzzy(self, block: Block, centres: Centres, m: float) -> FuzzySums:
-        slots = _Slots(self, centres, block.X.dtype)
-
-        def sums(X: Array, weights: Array) -> FuzzySums:
-            u, costs = memberships(self.xp, slots.squares(X), m)
-            if centres.cutoffs is not None:
-                weights = weights * (costs < centres.cutoffs[:, None])
-            moments = _first(slots.moments(X, u**m * weights[:, None]))
-            return FuzzySums(self._total(weights * costs), self._total(weights), moments)
-
-        return self._add(sums, block, centres)
-
-    def assign_rows(self, block: Block, centres: Centres) -> RowScores:
-        def scores(slots: _Slots, X: Array) -> RowScores:
-            squares = slots.squares(X)
-            return RowScores(squares.argmin(axis=1), squares.min(axis=1))
-
-        return self._join(scores, block, centres)
-
-    def gaussian_rows(self, block: Block, gaussians: Gaussians) -> RowScores:
-        def scores(slots: _Slots, X: Array) -> RowScores:
-            joint = slots.log_joint(X)
-            return RowScores(joint.argmax(axis=1), -posteriors(self.xp, joint)[1])
-
-        return self._join(scores, block, gaussians)
-
-    def fuzzy_rows(self, block: Block, centres: Centres, m: float) -> RowScores:
-        def scores(slots: _Slots, X: Array) -> RowScores:
-            squares = slots.squares(X)
-            return RowScores(squares.argmin(axis=1), memberships(self.xp, squares, m)[1])
-
-        return self._join(scores, block, centres)
-
-    def _spans(self, block: Block, models: Centres | Gaussians) -> Iterator[slice]:
-        (n, d), (P, K) = block.X.shape, models.active.shape
-        anchored = isinstance(models, Centres) and models.anchors is not None
-        return spans(n, max(P * K, P * d if anchored else d), self.budget)
-
-    def _add(
-        self, sums: Callable[[Array, Array], Any], block: Block, models: Centres | Gaussians
-    ) -> Any:
-        def of_tile(span: slice) -> Any:
-            X = block.X[span]
-            weights = self.xp.ones((len(models), len(X)), X.dtype)
-            if block.weights is not None:
-                weights *= block.weights[span]
-            if models.masks is not None:
-                weights *= models.masks[:, span]
-            return sums(X, weights)
-
-        return reduce(operator.add, map(of_tile, self._spans(block, models)))
-
-    def _join(
-        self,
-        scores: Callable[[_Slots, Array], RowScores],
-        block: Block,
-        models: Centres | Gaussians,
-    ) -> RowScores:
-        xp, slots = self.xp, _Slots(self, models, block.X.dtype)
-        shape = len(models), len(block.X)
-        joined = RowScores(xp.empty(shape, np.int32), xp.empty(shape, block.X.dtype))
-        for span in self._spans(block, models):
-            tile = scores(slots, block.X[span])
-            joined.labels[:, span], joined.costs[:, span] = tile.labels, tile.costs
-        return joined
+    def _launch(
+        self, name: str, grid: tuple[int, ...], *arguments: Any, threads: int = THREADS
+    ) -> None:
+        given = tuple(NULL if argument is None else argument for argument in arguments)
+        products_program(self.dtype).kernel(self.xp, name)(grid, (threads,), given)
 
 
-def _first(moments: Moments) -> Moments:
-    return Moments(moments.counts, moments.first)
+def _even_spans(count: int, longest: int) -> Iterator[slice]:
+    return spans(count, 1, ceil_div(count, ceil_div(count, longest)))
+
+
+def _rows(X: Array) -> tuple[Array, np.int64, np.int32]:
+    return X, np.int64(len(X)), np.int32(X.shape[1])
+
+
+def _lines(labels: Array, costs: Array | None) -> tuple[np.uint64, np.uint64, np.int64]:
+    """Return where windows of two ``(P, n)`` arrays start, and the values between their lines."""
+    line = labels.strides[0] // labels.itemsize
+    return (
+        np.uint64(labels.data.ptr),
+        np.uint64(0 if costs is None else costs.data.ptr),
+        np.int64(line),
+    )

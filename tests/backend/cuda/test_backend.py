@@ -19,16 +19,18 @@ from gpucluster.backend.records import Block, Centres
 from tests.backend.cuda.devices import cupy_on
 from tests.backend.cuda.emulator import Emulator
 
+SCREEN = ["convert", "square_rows", "nearest"]
+
 
 @pytest.mark.parametrize(
     ("n_features", "scatter", "route", "kernels"),
     [
         (1, None, "fused", ["pack", "sums", "finish"]),
         (32, "full", "fused", ["pack", "sums", "finish"]),
-        (33, "full", "differences", []),
+        (33, "full", "products", [*SCREEN, "moments", "scatter", "gather"]),
         (64, "diagonal", "fused", ["pack", "sums", "finish"]),
-        (65, "diagonal", "products", ["distances", "moments"]),
-        (1000, None, "products", ["distances", "moments"]),
+        (65, "diagonal", "products", [*SCREEN, "moments", "gather"]),
+        (1000, None, "products", [*SCREEN, "moments", "gather"]),
     ],
 )
 def test_routes(machine, n_features, scatter, route, kernels):
@@ -85,9 +87,9 @@ def test_tiles_follow_free_memory(machine, free_bytes, pool_limit, tile_values):
     [
         ("gaussian, full", Shape(1100, 7, 1, 150), 300_000),
         ("gaussian, diagonal", Shape(400, 65, 2, 3), 60_000),
-        ("assign", Shape(400, 65, 2, 3), 60_000),
-        ("fuzzy, rows", Shape(400, 65, 2, 3), 60_000),
-        ("gaussian, full", Shape(400, 33, 2, 3), 60_000),
+        ("assign", Shape(2600, 65, 2, 3), 60_000),
+        ("fuzzy, rows", Shape(2600, 65, 2, 3), 60_000),
+        ("gaussian, full", Shape(2600, 33, 2, 3), 60_000),
     ],
 )
 def test_a_pass_retries_with_smaller_tiles(machine, monkeypatch, name, shape, largest_allocation):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
 
 from gpucluster.backend.cuda import CudaBackend
 from gpucluster.backend.parity import PASSES, TOLERANCES, Problem, Shape, pass_error, run_pass
@@ -21,6 +22,10 @@ SHAPES = {
     "whole tiles": ("float64", Shape(256, 4, 2, 16)),
     "far apart": ("float32", Shape(700, 7, 4, 17, FAR)),
     "wide triangle": ("float32", Shape(257, 11, 2, 18, FAR)),
+    "ranked by products": ("float32", Shape(300, 15, 3, 20)),
+    "ranked by products, far apart": ("float32", Shape(300, 15, 3, 20, FAR)),
+    "full by products": ("float32", Shape(1100, 33, 2, 3, FAR)),
+    "more slots than lanes, in products": ("float32", Shape(70, 65, 2, 40, 100)),
     "widest full": ("float64", Shape(65, 32, 2, 3)),
     "widest fused": ("float64", Shape(129, 64, 2, 17)),
     "products": ("float32", Shape(161, 130, 3, 5)),
@@ -124,7 +129,7 @@ def test_float32_sums_across_tiles_keep_small_terms(backend):
     assert_allclose(backend.download(sums.moments.counts) - 2.0**26, 16, atol=0.6)
 
 
-@pytest.mark.parametrize("d", [1, 5, 64, 131])
+@pytest.mark.parametrize("d", [1, 5, 128, 131])
 def test_whiten_raises_small_pivots_as_the_reference_does(backend, d):
     roots = np.random.default_rng(0).normal(size=(2, d, max(1, d - 2)))
     covariances, least = roots @ roots.swapaxes(1, 2), np.full(d, 0.01)
@@ -145,3 +150,34 @@ def test_the_order_of_threads_changes_no_bit(machine, problem):
         for order in (1, 2):
             machine.emulator = Emulator(order=order)
             forward.map(assert_array_equal, run_pass(backend, name, problem))
+
+
+@pytest.mark.parametrize("d", [2, 65])
+def test_distances_past_the_range_of_a_quick_division_still_share_a_row(backend, d):
+    points = np.zeros((1, 2, d))
+    points[0, :, 0] = 1.1e19, -1.11e19  # their squares lie between 2^126 and the largest float32
+    block, centres = Block(np.zeros((1, d), np.float32)), Centres(points, np.ones((1, 2), bool))
+    sums = backend.fuzzy(block.map(backend.upload), centres.map(backend.upload), 2.0)
+    assert_allclose(backend.download(sums.moments.counts), [[0.25, 0.25]], rtol=0.05)
+
+
+@pytest.mark.parametrize("d", [16, 70])
+@pytest.mark.parametrize("gap", [0, 1e-4, 1e-2])
+def test_a_product_only_screens_centres_that_nearly_tie(backend, d, gap):
+    rng = np.random.default_rng(0)
+    X = (30 + rng.normal(size=(200, d))).astype(np.float32)
+    points = X[:6, None] + np.float32(gap) * rng.normal(size=(6, 2, d)).astype(np.float32)
+    points = points.reshape(1, 12, d).astype(np.float64)
+    centres = Centres(points, np.ones((1, 12), bool)).map(backend.upload)
+    labels = backend.download(backend.assign_rows(Block(X).map(backend.upload), centres).labels)[0]
+    squares = cdist(X, points[0], "sqeuclidean")
+    assert_allclose(squares[np.arange(200), labels], squares.min(axis=1), rtol=1e-6)
+    assert gap or not (labels % 2).any()  # a tie goes to the first
+
+
+@pytest.mark.parametrize("d", [40, 65])
+def test_products_in_many_tiles_and_groups(backend, monkeypatch, d):
+    monkeypatch.setattr(backend, "tile_values", lambda: 1500)
+    names = [name for name in PASSES if name.startswith(("assign", "gaussian", "fuzzy"))]
+    names = [name for name in names if ("full" in name) == (d == 40)]
+    assert_matches(backend, Problem.draw(Shape(190, d, 35, 5), "float32"), names)

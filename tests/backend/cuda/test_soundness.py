@@ -1,27 +1,35 @@
 """The kernels are free of races, stray accesses and undefined behaviour, and planted bugs show."""
 
+from dataclasses import replace
+
 import pytest
 
 from gpucluster.backend.cuda.programs import kernel_directory
 from gpucluster.backend.parity import PASSES
 from tests.backend.cuda.devices import CAN_SIMULATE
-from tests.backend.cuda.trials import BROAD, WIDE, Trial, sanitized_outcomes
+from tests.backend.cuda.trials import BROAD, CLOSE, LONG, RANKED, WIDE, Trial, sanitized_outcomes
 
 pytestmark = pytest.mark.skipif(not CAN_SIMULATE, reason="needs Linux, g++ and CuPy")
 
 ASSIGN, GAUSSIAN, FUZZY, WHITEN = ("assign",), ("gaussian, diagonal",), ("fuzzy",), ("whiten",)
+UPDATES = tuple(name for name in PASSES if name.startswith(("move", "factor", "M-step")))
+FULL = ("gaussian, full",)
 
 SOUND = {
     "narrow": Trial(tuple(PASSES)),
     "broad": Trial(("assign, full scatter", "gaussian, full"), BROAD, "float64"),
-    "wide": Trial(ASSIGN + GAUSSIAN + WHITEN, WIDE),
+    "wide": Trial((*ASSIGN, "assign, rows", *GAUSSIAN, *FUZZY, "fuzzy, rows", *WHITEN), WIDE),
+    "long": Trial(FULL + UPDATES, LONG),
+    "ranked": Trial((*ASSIGN, "assign, rows"), RANKED),
 }
 
 WRONG_RESULTS = {
     "log-sum-exp from minus infinity": Trial(GAUSSIAN, bug=("{-LARGEST / 2,", "{-infinity(),")),
     "unwritten shared memory": Trial(ASSIGN, bug=("members[at / WORDS][at % WORDS] = 0;", "")),
     "rows skipped": Trial(FUZZY, bug=("Index(gridDim.y) * TILE_ROWS", "3 * TILE_ROWS")),
-    "cancellation": Trial(ASSIGN, WIDE, bug=("LEAST_REMAINDER = 0.125", "LEAST_REMAINDER = -1")),
+    "cancellation": Trial(FUZZY, WIDE, bug=("LEAST_REMAINDER = 0.125", "LEAST_REMAINDER = -1")),
+    "a trusted ranking": Trial(ASSIGN, RANKED, bug=("if (certain) return", "return")),
+    "TF32 taken for float32": Trial(ASSIGN, CLOSE, bug=("Real(product_error)", "Real(2e-5)")),
 }
 
 DIVERGENCE = {
@@ -57,8 +65,14 @@ def test_no_races(trial):
 
 @pytest.mark.parametrize(("file", "barrier"), BARRIERS)
 def test_without_any_one_barrier_there_is_a_race(file, barrier):
-    passes = {"assign": ASSIGN, "whiten": WHITEN}.get(file, FUZZY)
-    assert "a race on" in Trial(passes, bug=(barrier, ";")).outcome("races")
+    trial = {
+        "assign": Trial(ASSIGN),
+        "whiten": Trial(WHITEN),
+        "updates": Trial(UPDATES),
+        "wide_moments": Trial(FULL, LONG),
+        "wide_squares": Trial(FULL, LONG),
+    }.get(file, Trial(FUZZY))
+    assert "a race on" in replace(trial, bug=(barrier, ";")).outcome("races")
 
 
 def test_a_race_between_blocks_is_found():

@@ -33,7 +33,7 @@ def test_an_e_step_is_three_kernels_and_nothing_as_long_as_the_rows(machine):
     traffic = machine.record()
     backend.gaussian(problem.block, problem.full)
     assert traffic.kernels == ["pack", "sums", "finish"]
-    assert traffic.launches == 5  # and two of CuPy's: to zero the partial sums, and to add up
+    assert traffic.launches == 3
     assert traffic.largest_array < 8000
 
 

@@ -24,6 +24,11 @@ from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environ
 NARROW = Shape(n_rows=530, n_features=7, n_models=2, n_slots=67)
 BROAD = Shape(n_rows=135, n_features=29, n_models=2, n_slots=3)
 WIDE = Shape(n_rows=135, n_features=131, n_models=2, n_slots=3, separation=1e4)
+# Each block takes several windows of rows, and several batches of members.
+LONG = Shape(n_rows=600, n_features=33, n_models=2, n_slots=2)
+# The product form ranks these centres: in the first not at all, in the second but for TF32.
+RANKED = Shape(n_rows=300, n_features=15, n_models=2, n_slots=12, separation=1e4)
+CLOSE = Shape(n_rows=135, n_features=65, n_models=2, n_slots=12, separation=100)
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ class Emulator:
     """``"memory"`` needs a process started with `sanitizer_environment`, and aborts it."""
     edit: tuple[str, str] | None = None
     """Text to replace in every source that has it: a planted bug."""
+    last_block: bool = False
+    """Run the grid's last block alone, to reach far into arrays that are too large to cover."""
 
     def launch(self, code, options, name, grid, block, arguments):
         """Run a kernel on contiguous NumPy arrays and NumPy scalars; a uint64 is an address."""
@@ -65,6 +67,7 @@ class Emulator:
             grid,
             block[0],
             self.order,
+            self.last_block,
             *shared,
         )
         if fault := _scheduler().run_kernel(ctypes.byref(request)):
@@ -87,6 +90,7 @@ class _Launch(ctypes.Structure):
         ("grid", ctypes.c_uint * 3),
         ("n_threads", ctypes.c_uint),
         ("order", ctypes.c_uint),
+        ("last_block", ctypes.c_bool),
         ("shared_begin", ctypes.c_void_p),
         ("shared_end", ctypes.c_void_p),
     ]

@@ -127,7 +127,8 @@ void touch(const char* address, std::size_t size, bool writes) {
   const bool shared = within(address, launch->shared_begin, launch->shared_end);
   const auto first = reinterpret_cast<std::uintptr_t>(address);
   for (auto word = first / 4; word <= (first + size - 1) / 4; ++word) {
-    if (race_checker.races(now, word, writes, shared)) {
+    // Neighbouring flags may belong to different threads, so single bytes have keys of their own.
+    if (race_checker.races(now, size == 1 ? ~first : word, writes, shared)) {
       fault = shared ? "a race on shared memory" : "a race on global memory";
     }
   }
@@ -153,7 +154,8 @@ const char* run_kernel(const Launch* requested) {
 
   std::mt19937 random(launch->order);
   const Order warps = order_of(launch->n_threads / WARP, random), lanes = order_of(WARP, random);
-  for (unsigned block : order_of(grid.x * grid.y * grid.z, random)) {
+  const unsigned n_blocks = grid.x * grid.y * grid.z;
+  for (unsigned block : launch->last_block ? Order{n_blocks - 1} : order_of(n_blocks, random)) {
     place.block = {block % grid.x, block / grid.x % grid.y, block / grid.x / grid.y};
     now.block = block;
     run_block(warps, lanes);

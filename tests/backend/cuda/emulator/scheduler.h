@@ -11,6 +11,7 @@ struct Launch {
   Dim3 grid;
   unsigned n_threads;
   unsigned order;      // of blocks, warps and lanes: 0 forward, 1 backward, else a shuffle's seed
+  bool last_block;     // whether to run that one alone
   char* shared_begin;  // the kernel's __shared__ variables
   char* shared_end;
 };

@@ -87,10 +87,10 @@ constexpr TypeCode type_code<T*> = [] {
 }();
 
 template <auto KERNEL, typename = decltype(KERNEL)>
-struct Entry;
+struct EntryPoint;
 
 template <auto KERNEL, typename... Parameters>
-struct Entry<KERNEL, void (*)(Parameters...)> {
+struct EntryPoint<KERNEL, void (*)(Parameters...)> {
   static constexpr TypeCode signature[] = {type_code<Parameters>..., {}};
 
   static void call(void** next) {
@@ -102,9 +102,9 @@ struct Entry<KERNEL, void (*)(Parameters...)> {
 };
 
 #define EXPORTED extern "C" __attribute__((visibility("default")))
-#define EXPORT_KERNEL(name)                                                     \
-  EXPORTED void call_##name(void** arguments) { Entry<name>::call(arguments); } \
-  EXPORTED const TypeCode* signature_##name() { return Entry<name>::signature; }
+#define EXPORT_KERNEL(name)                                                          \
+  EXPORTED void call_##name(void** arguments) { EntryPoint<name>::call(arguments); } \
+  EXPORTED const TypeCode* signature_##name() { return EntryPoint<name>::signature; }
 
 // A build has no variables without a value but its __shared__ ones, which so make up its .bss.
 extern "C" __attribute__((visibility("hidden"))) char __bss_start[], _end[];

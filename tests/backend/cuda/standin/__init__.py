@@ -13,6 +13,7 @@ import sys
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
+from tests.backend.cuda.standin import cublas
 from tests.backend.cuda.standin.arrays import ndarray, operand
 from tests.backend.cuda.standin.functions import array_functions, linalg_functions, real_cupy
 from tests.backend.cuda.standin.machine import Device, Machine, installed, machine
@@ -62,7 +63,7 @@ class MemoryPool:
 
 def _device_properties(device):
     name, count = b"a simulated device", machine().n_multiprocessors
-    return {"name": name, "major": 8, "minor": 0, "multiProcessorCount": count}
+    return {"name": name, "major": machine().major, "minor": 0, "multiProcessorCount": count}
 
 
 def _module():
@@ -79,6 +80,8 @@ def _module():
         RawModule=RawModule,
         get_default_memory_pool=MemoryPool,
         linalg=SimpleNamespace(**linalg_functions()),
-        cuda=SimpleNamespace(Device=Device, runtime=runtime),
+        cuda=SimpleNamespace(
+            Device=Device, runtime=runtime, cublas=cublas, get_cublas_handle=cublas.handle
+        ),
     )
     return module

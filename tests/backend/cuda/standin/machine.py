@@ -14,6 +14,7 @@ class Traffic:
     launches: int = 0  # those, and every array operation that is not a view
     uploads: list[int] = field(default_factory=list)  # bytes
     downloads: list[int] = field(default_factory=list)  # bytes
+    products: list[tuple] = field(default_factory=list)  # (m, n, k, whether in TF32)
     syncs: int = 0
     largest_array: int = 0  # bytes
 
@@ -30,6 +31,8 @@ class OutOfMemoryError(MemoryError):
 class Machine:
     emulator: Emulator = field(default_factory=Emulator)
     n_multiprocessors: int = 1
+    major: int = 8
+    """Of its compute capability."""
     free_bytes: int = 8 << 30
     """What the driver reports."""
     largest_allocation: int = 8 << 30

@@ -1,20 +1,16 @@
-// Factor covariances as inverse(C) = W W' with W upper triangular, one block to a matrix.
+// Factor a covariance as inverse(C) = W W' with W upper triangular, one block to a matrix.
 //
 // Gaussian elimination on [C | I] gives [D L' | inverse(L)], where C = L D L', and then
 // W = inverse(L)' / sqrt(D). Both halves are triangular, so they share the output matrix: C is
 // reduced on and above the diagonal while inverse(L) grows below it.
+#pragma once
+#include "numbers.cuh"
 
-extern "C" __global__ void whiten(
-    const double* covariances,   // (matrices, d, d); only the upper triangle is used
-    const double* least_pivots,  // (matrices, d): a smaller pivot is raised to this
-    int d,
-    double* whiteners  // (matrices, d, d) out
-) {
-  const long long matrix = blockIdx.x;
-  const double* C = covariances + matrix * d * d;
-  const double* least = least_pivots + matrix * d;
-  double* W = whiteners + matrix * d * d;
-  const auto pivot = [&](int j) { return fmax(W[j * d + j], least[j]); };
+// Only the upper triangle of C is used, and pivot j is raised to least(j). The whole block must
+// call it. Each thread writes the diagonal entries j that equal its number modulo the block's size.
+template <typename Least>
+__device__ __forceinline__ void whiten_matrix(const double* C, Least least, int d, double* W) {
+  const auto pivot = [&](int j) { return fmax(W[j * d + j], least(j)); };
 
   for (int at = threadIdx.x; at < d * d; at += blockDim.x) W[at] = at / d <= at % d ? C[at] : 0;
   __syncthreads();  // the copy is complete
@@ -40,4 +36,16 @@ extern "C" __global__ void whiten(
   }
   __syncthreads();  // the pivots are no longer read
   for (int j = threadIdx.x; j < d; j += blockDim.x) W[j * d + j] = 1 / sqrt(pivot(j));
+}
+
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) whiten(
+    const double* covariances,   // (matrices, d, d)
+    const double* least_pivots,  // (matrices, d)
+    int d,
+    double* whiteners  // (matrices, d, d) out
+) {
+  const long long matrix = blockIdx.x;
+  const double* least = least_pivots + matrix * d;
+  const auto least_at = [&](int j) { return least[j]; };
+  whiten_matrix(covariances + matrix * d * d, least_at, d, whiteners + matrix * d * d);
 }
