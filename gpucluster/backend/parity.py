@@ -63,7 +63,7 @@ class MadeSums(Record):
         spreads = covariances * np.where(np.arange(K) == K - 2, 1e9, 1)[:, None, None]
         second = counts[..., None, None] * (spreads + shifts[..., None] * shifts[..., None, :])
         variances = second.diagonal(axis1=-2, axis2=-1).copy()
-        status = np.int32([[model % 3, 0] for model in range(P)])
+        status = np.array([[model % 3, 0] for model in range(P)], np.int32)
         return cls(
             Moments(counts, counts[..., None] * shifts, second),
             variances,

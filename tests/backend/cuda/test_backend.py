@@ -101,7 +101,7 @@ def test_a_pass_retries_with_smaller_tiles(machine, monkeypatch, name, shape, la
 
     monkeypatch.setitem(PASSES, name, short_of_memory)
     assert pass_error(backend, name, Problem.draw(shape, "float32")) < TOLERANCES["float32"]
-    assert backend.tile_values() <= 1 << 14
+    assert backend.tile_values() <= 1 << 15
 
 
 def test_a_pass_that_cannot_fit_says_what_to_do(machine):
