@@ -19,6 +19,7 @@ LAYERS = [
     "estimators",
     "persistence",
     "tables",
+    "report",
     "plot",
     "cli",
 ]

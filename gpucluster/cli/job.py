@@ -1,20 +1,22 @@
 """What `fit` and `predict` share: a table on the way in, and results on the way out."""
 
-import json
 import sys
 from argparse import Namespace
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from gpucluster.backend import Backend
-from gpucluster.cli.labelling import MISSING, OUTLIER, Labeller
+from gpucluster.cli.extras import extras
+from gpucluster.cli.labelling import Labeller
 from gpucluster.cli.methods import find_method
 from gpucluster.cli.scaling import scaling_name
-from gpucluster.cli.summary import Cluster, Summary
+from gpucluster.cli.summary import Run, Summary
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
+from gpucluster.report.contrast import description
+from gpucluster.report.explanation import is_vectors
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.features import Features, gather
 from gpucluster.tables.messages import count, listing, say
@@ -50,7 +52,8 @@ class Job:
 
     def deliver(self, model: Any, fit_seconds: float | None = None) -> None:
         """Label the rows, write them and draw them if asked, and print the summary."""
-        options, labeller = self.options, Labeller(model, self.features)
+        options = self.options
+        labeller = Labeller(model, self.features, extras(self.table, self.selection))
         started = perf_counter()
         if options.output is None:
             for _ in labeller.batches(confidence=False):
@@ -60,7 +63,7 @@ class Job:
         summary = self._summarise(labeller, fit_seconds or perf_counter() - started)
         if options.plot is not None:
             self._draw(model, options.plot)
-        text = json.dumps(asdict(summary), indent=2) if options.json else str(summary)
+        text = summary.as_json() if options.json else str(summary)
         if not options.json and sys.stderr.isatty():
             say("")
         print(text, file=sys.stderr if options.output == "-" else sys.stdout)
@@ -85,18 +88,18 @@ class Job:
             figure.savefig(file, format=Path(name).suffix[1:].lower(), dpi=PLOT_DPI)
         say(f"Drew the clusters in {name}.")
 
-    def _by_column(self, numbers: list[float]) -> dict[str, Any]:
-        names = self.selection.used
-        return {
-            name: numbers[span] if name in self.table.vectors else numbers[span.start]
-            for name, span in zip(names, self.table.spans(names), strict=True)
-        }
-
     def _summarise(self, labeller: Labeller, seconds: float) -> Summary:
-        model, names = labeller.model, self.selection.used
+        model, table, names = labeller.model, self.table, self.selection.used
         estimator, fitting = final_step(model), self.options.command == "fit"
-        centres = unscale(model, estimator.cluster_centers_).tolist()
-        return Summary(
+        points = unscale(model, estimator.cluster_centers_)
+        centres = {
+            name: points[:, span if name in table.vectors else span.start]
+            for name, span in zip(names, table.spans(names), strict=True)
+        }
+        nameless = all(name in table.unnamed or name in table.vectors for name in names)
+        opaque = nameless and is_vectors(self.features.X)
+        found = description(labeller.space, labeller.tally, table.entries(names), opaque)
+        run = Run(
             file=self.table.name,
             method=find_method(type(estimator).__name__),
             estimator=type(estimator).__name__,
@@ -108,12 +111,9 @@ class Job:
             columns=names,
             left_out=self.selection.left_out,
             n_rows=self.selection.survey.n_rows,
-            n_missing=labeller.n_labelled(MISSING),
-            n_outliers=labeller.n_labelled(OUTLIER),
+            n_missing=self.selection.survey.n_rows - len(self.features),
+            n_outliers=found.n_outliers,
             n_search_rows=getattr(estimator, "n_search_rows_", None) if fitting else None,
             n_clusters=labeller.n_clusters,
-            clusters=[
-                Cluster(label, size, self._by_column(centre))
-                for label, (size, centre) in enumerate(zip(labeller.sizes, centres, strict=True))
-            ],
         )
+        return Summary(run, found, centres)

@@ -8,6 +8,10 @@ import numpy as np
 import polars as pl
 
 from gpucluster.persistence.scaling import final_step
+from gpucluster.report.explanation import tally_rows
+from gpucluster.report.intake import Extra
+from gpucluster.report.space import Space
+from gpucluster.report.tally import Tally
 from gpucluster.tables.features import Features
 
 OUTLIER, MISSING = -1, -2
@@ -33,33 +37,28 @@ class Labels:
 
 
 class Labeller:
-    """Yields `Labels` for each batch, and counts the rows of each cluster as it goes."""
+    """Yields `Labels` for each batch, and keeps a `tally` of the clusters as it goes."""
 
-    def __init__(self, model: Any, features: Features) -> None:
-        self.model, self.features = model, features
+    def __init__(self, model: Any, features: Features, extras: Iterator[Extra]) -> None:
+        self.model, self.features, self._extras = model, features, extras
         self.n_clusters = final_step(model).n_clusters_
-        self._counts = np.zeros(self.n_clusters - MISSING, np.int64)
+        self.space = Space.of(model, features.X)
+        self.tally = Tally.empty(self.n_clusters, features.X.shape[1])
 
     def batches(self, confidence: bool) -> Iterator[Labels]:
-        """Label all rows, with a `confidence` if that is wanted and the method has one."""
-        self._counts[:] = 0
-        confidence = confidence and hasattr(self.model, "predict_proba")
-        for rows, complete in self.features.batches():
+        """Label all rows once, with a `confidence` if that is wanted and the method has one."""
+        confidence, first = confidence and hasattr(self.model, "predict_proba"), 1
+        for (rows, complete), extra in zip(self.features.batches(), self._extras, strict=False):
             clusters = np.full(len(complete), MISSING, np.int32)
             shares = np.full(len(complete), np.nan) if confidence else None
-            if complete.any():
-                clusters[complete] = own = self.model.predict(rows)
+            if len(places := np.flatnonzero(complete)):
+                clusters[places] = own = self.model.predict(rows)
                 if shares is not None:
-                    shares[complete] = self._share_of_own_cluster(rows, own)
-            self._counts += np.bincount(clusters - MISSING, minlength=len(self._counts))
+                    shares[places] = self._share_of_own_cluster(rows, own)
+                tally = tally_rows(self.space, rows, extra[places], own)
+                self.tally += tally.numbered(first + places)
+            first += len(complete)
             yield Labels(clusters, shares)
-
-    @property
-    def sizes(self) -> list[int]:
-        return self._counts[-MISSING:].tolist()
-
-    def n_labelled(self, label: int) -> int:
-        return int(self._counts[label - MISSING])
 
     def _share_of_own_cluster(self, rows: Any, own: np.ndarray) -> np.ndarray:
         shares, step = np.empty(len(own)), max(1, PROBABILITIES_AT_ONCE // self.n_clusters)

@@ -8,8 +8,9 @@ except ImportError:
     ) from None
 
 from gpucluster.plot.panels import overview
+from gpucluster.plot.profile import profiles
 from gpucluster.plot.progress import criterion, history
 from gpucluster.plot.scatter import clusters
 from gpucluster.plot.tree import merge_tree
 
-__all__ = ["clusters", "criterion", "history", "merge_tree", "overview"]
+__all__ = ["clusters", "criterion", "history", "merge_tree", "overview", "profiles"]

@@ -1,6 +1,5 @@
 """Rows coloured by cluster, with centres, ellipses and outliers."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,20 +8,27 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
+from scipy.spatial.distance import cdist
+from sklearn.preprocessing import normalize
 
-from gpucluster.backend.device_input import is_device_array, to_cupy, to_host
-from gpucluster.data import TableView
-from gpucluster.data.summary import probe_positions
+from gpucluster.data.sparse import is_sparse
 from gpucluster.persistence.scaling import final_step, unscale
 from gpucluster.plot.canvas import FAINT, INK, colours, holder, prepare
-from gpucluster.plot.projection import Plane, choose_plane
+from gpucluster.plot.projection import PROJECTIONS, Plane, choose_plane, named_plane, neighbour_map
+from gpucluster.report.intake import Subject, sample
+from gpucluster.report.layout import percent
+from gpucluster.report.space import Space
 from gpucluster.solvers.covariance import COVARIANCE_TYPES
 
 ELLIPSE_RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a Gaussian in the plane
 LOOKED_AT_PER_POINT = 20
 FEWEST_DRAWN = 30
 MOST_IN_LEGEND = 12
-MOST_NUMBERED = 60
+MOST_NUMBERED = 200
+MOST_VALUES = 1 << 24
+MOST_MAPPED = 2000  # t-SNE takes several seconds for this many
+MOST_NUMBERED_WITHIN = 30  # more clusters are so small that a number would hide one
+MOST_PROJECTED_ELLIPSES = 20
 
 
 def clusters(
@@ -31,6 +37,7 @@ def clusters(
     *,
     ax: Axes | None = None,
     columns: Sequence[int | str] | None = None,
+    projection: str = "auto",
     max_points: int = 10_000,
     ellipses: bool = True,
 ) -> Axes:
@@ -43,8 +50,10 @@ def clusters(
         Anything that the model can label.
     ax : Axes, default=None
     columns : one or two names or positions, default=None
-        The columns to draw. None projects more than two onto their leading principal
-        components. One column gives a histogram.
+        The columns to draw. None projects more than two. One column gives a histogram.
+    projection : {"auto", "principal", "discriminant", "tsne"}, default="auto"
+        "auto" takes the principal components of up to eight columns. Of more, it takes the plane
+        that best separates the clusters, or t-SNE if they are too many for any plane.
     max_points : int, default=10000
         More rows are sampled down to about this many, sparing small clusters.
     ellipses : bool, default=True
@@ -56,73 +65,68 @@ def clusters(
     """
     if max_points < 1:
         raise ValueError(f"max_points is {max_points}. Draw at least one point.")
-    mixture, estimator = holder(model, "covariances_"), final_step(model)
-    names = _names(model, X)
-    rows, n_rows = _sample(X, LOOKED_AT_PER_POINT * max_points)
-    labels = _predict(model, rows)
+    if projection not in PROJECTIONS:
+        raise ValueError(f"projection is {projection!r}. Pass one of {PROJECTIONS}.")
+    subject = Subject.of(model, X)
+    model, estimator, table = subject.model, final_step(model), subject.table
+    names = subject.names or [f"column {j + 1}" for j in range(table.shape[1])]
+    affordable = np.inf if is_sparse(table) else max(max_points, MOST_VALUES // len(names))
+    rows, n_rows = sample(table, int(min(LOOKED_AT_PER_POINT * max_points, affordable)))
+    space = Space(model, np.ones(estimator.n_features_in_))
+    labels, rows = space.label(space.inner(rows)), rows.astype(np.float64)
     drawn = _thin(labels, max_points)
-    plane = choose_plane(rows[drawn], names, columns)
+    plane: Plane | None
+    if columns is not None or len(names) <= 2:
+        plane = named_plane(names, columns)
+    else:
+        rows = _completed(rows, labels, space.spherical)
+        plane = choose_plane(rows[drawn], labels[drawn], projection)
     k, palette = estimator.n_clusters_, colours(estimator.n_clusters_)
     title = f"{type(estimator).__name__}: {k} cluster{'' if k == 1 else 's'}"
-    if len(plane.labels) == 1:
-        ax = prepare(ax, title, plane.labels[0], "rows")
-        _histogram(ax, plane(rows)[:, 0], labels, palette, n_rows / len(rows))
+    if plane is None:
+        drawn = _thin(labels, min(max_points, MOST_MAPPED), MOST_MAPPED // k)
+        points = neighbour_map(rows[drawn], labels[drawn])
     else:
-        title += f" ({len(drawn):,} of {n_rows:,} rows drawn)" if len(drawn) < n_rows else ""
-        ax = prepare(ax, title, *plane.labels)
-        _points(ax, plane(rows[drawn]), labels[drawn], palette)
-        if ellipses and mixture is not None:
-            _ellipses(ax, model, mixture, plane, palette)
-        _numbers(ax, plane(rows), labels, plane(unscale(model, estimator.cluster_centers_)))
-    _legend(ax, labels, palette)
-    return ax
+        points = plane(rows)
+        known = ~np.isnan(points).any(axis=1)
+        if len(plane.labels) == 1:
+            ax = prepare(ax, title, plane.labels[0], "rows")
+            _histogram(ax, points[known, 0], labels[known], palette, n_rows / len(labels))
+            return _legend(ax, labels, palette)
+        drawn = drawn[known[drawn]]
+        points = points[drawn]
+    title += f" ({len(drawn):,} of {n_rows:,} rows drawn)" if len(drawn) < n_rows else ""
+    ax = prepare(ax, title, *(("t-SNE 1", "t-SNE 2") if plane is None else plane.labels))
+    _points(ax, points, labels[drawn], palette)
+    if plane is None:
+        ax.set(xticks=[], yticks=[])  # its distances mean nothing
+    elif ellipses and space.only_scales and not space.spherical:
+        _ellipses(ax, model, plane, palette)
+    _numbers(ax, points, labels[drawn], palette)
+    return _legend(ax, labels, palette)
 
 
-def _names(model: Any, X: Any) -> list[str]:
-    width = model.n_features_in_
-    fitted = getattr(model, "feature_names_in_", None)
-    is_frame = hasattr(X, "columns") and not isinstance(X, TableView)
-    given = [str(name) for name in X.columns] if is_frame else None
-    if fitted is not None and given is not None and list(fitted) != given:
-        raise ValueError(f"X has the columns {given}. Pass the model's: {list(fitted)}.")
-    return given or [f"column {j + 1}" if fitted is None else fitted[j] for j in range(width)]
+def _completed(rows: Any, labels: np.ndarray, spherical: bool) -> Any:
+    """Return rows to project: a hole takes its cluster's mean, and for cosine lengths are 1."""
+    if not is_sparse(rows) and np.isnan(rows).any():
+        holed = np.ma.masked_invalid(rows)
+        overall = holed.mean(axis=0).filled(0)
+        for label in np.unique(labels):
+            own = holed[labels == label]
+            rows[labels == label] = own.filled(own.mean(axis=0).filled(overall))
+    return normalize(rows) if spherical else rows
 
 
-def _sample(X: Any, size: int) -> tuple[np.ndarray, int]:
-    """Return up to `size` rows on the host, and how many there are in all."""
-    if is_device_array(X):
-        X = to_cupy(X)
-    elif hasattr(X, "to_dask_array"):
-        X = X.to_dask_array(lengths=True)
-    elif hasattr(X, "compute_chunk_sizes"):
-        X = X.copy().compute_chunk_sizes() if np.isnan(X.shape[0]) else X
-    elif not hasattr(X, "shape"):
-        X = np.asarray(X)
-    positions = probe_positions(len(X), size)
-    if is_device_array(X):
-        rows = X.take(positions.tolist(), axis=0)
-    else:
-        rows = getattr(X, "iloc", X)[positions]
-    rows = rows.compute() if hasattr(rows, "compute") else rows
-    return to_host(rows).astype(np.float64), len(X)
-
-
-def _predict(model: Any, rows: np.ndarray) -> np.ndarray:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "X does not have valid feature names")
-        return model.predict(rows)
-
-
-def _thin(labels: np.ndarray, size: int) -> np.ndarray:
+def _thin(labels: np.ndarray, size: int, fewest: int = FEWEST_DRAWN) -> np.ndarray:
     """Return about `size` positions in random order, with a visible few of every cluster."""
     sizes = np.bincount(labels + 1)[labels + 1]
-    chances = np.maximum(size / len(labels), FEWEST_DRAWN / sizes)
+    chances = np.maximum(size / len(labels), min(fewest, FEWEST_DRAWN) / sizes)
     rng = np.random.default_rng(0)
     return rng.permutation(np.flatnonzero(rng.random(len(labels)) < chances))
 
 
 def _points(ax: Axes, points: np.ndarray, labels: np.ndarray, palette: np.ndarray) -> None:
-    size, inside = float(np.clip(12_000 / len(points), 3, 24)), labels >= 0
+    size, inside = float(np.clip(16_000 / max(1, len(points)), 3, 24)), labels >= 0
     x, y = points.T
     ax.scatter(x[inside], y[inside], s=size, c=palette[labels[inside]], alpha=0.7, linewidths=0)
     if not inside.all():
@@ -143,8 +147,13 @@ def _histogram(
     )
 
 
-def _ellipses(ax: Axes, model: Any, mixture: Any, plane: Plane, palette: np.ndarray) -> None:
+def _ellipses(ax: Axes, model: Any, plane: Plane, palette: np.ndarray) -> None:
+    """Outline the model's Gaussians, if it has any in these columns and they would be legible."""
+    if (mixture := holder(model, "covariances_")) is None:
+        return
     n_components, width = mixture.means_.shape
+    if width != len(plane.origin) or (width > 2 and n_components > MOST_PROJECTED_ELLIPSES):
+        return
     means = unscale(model, mixture.means_)
     units = np.diff(unscale(model, np.outer([0, 1], np.ones(width))), axis=0)
     basis = units.T * plane.basis
@@ -165,21 +174,29 @@ def _ellipses(ax: Axes, model: Any, mixture: Any, plane: Plane, palette: np.ndar
         ax.add_patch(Ellipse(centre, long, short, angle=angle, fill=False, edgecolor=colour))
 
 
-def _numbers(ax: Axes, points: np.ndarray, labels: np.ndarray, centres: np.ndarray) -> None:
-    """Write each cluster's number on its row nearest its centre: a ring's centre is not on it."""
-    if len(centres) > MOST_NUMBERED:
+def _numbers(ax: Axes, points: np.ndarray, labels: np.ndarray, palette: np.ndarray) -> None:
+    """Write each cluster's number at its point nearest its middle: a ring's middle is not on it."""
+    present = np.unique(labels[labels >= 0])
+    if not 0 < len(present) <= MOST_NUMBERED:
         return
-    halo = [withStroke(linewidth=3, foreground="white")]
-    extent = np.maximum(np.ptp(points, axis=0), np.finfo(float).tiny)
-    for label in np.unique(labels[labels >= 0]):
-        own = points[labels == label]
-        x, y = own[(((own - centres[label]) / extent) ** 2).sum(axis=1).argmin()]
-        ax.text(
-            x, y, str(label), color=INK, weight="bold", ha="center", va="center", path_effects=halo
-        )
+    size = float(np.clip(65 / np.sqrt(len(present)), 6, 10))
+    style: dict[str, Any] = {"size": size, "weight": "bold", "ha": "center", "va": "center"}
+    halo = [withStroke(linewidth=0.3 * size, foreground="white")]
+    extent = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
+    taken = np.empty((0, 2))
+    steps = 0.022 * np.array([[0, 1], [0, -1], [1.2, 0], [-1.2, 0]])  # in shares of the extent
+    for label in present:
+        own, colour = points[labels == label] / extent, INK
+        place = own[((own - np.median(own, axis=0)) ** 2).sum(axis=1).argmin()]
+        if len(present) > MOST_NUMBERED_WITHIN:  # above it, or on the side with most room
+            room = cdist(place + steps, taken).min(axis=1, initial=0.035)
+            place, colour = place + steps[room.argmax()], 0.65 * palette[label]
+            taken = np.r_[taken, place[None]]
+        x, y = place * extent
+        ax.text(x, y, str(label), color=colour, path_effects=halo, **style)
 
 
-def _legend(ax: Axes, labels: np.ndarray, palette: np.ndarray) -> None:
+def _legend(ax: Axes, labels: np.ndarray, palette: np.ndarray) -> Axes:
     """List the clusters with their shares of the rows, if they are few, and the outliers."""
     shares = np.bincount(labels + 1, minlength=len(palette) + 1) / len(labels)
     marks: list[tuple[str, float, Any, str]] = []
@@ -188,16 +205,11 @@ def _legend(ax: Axes, labels: np.ndarray, palette: np.ndarray) -> None:
     if shares[0]:
         marks.append(("outliers", shares[0], FAINT, "x"))
     handles = [
-        Line2D(
-            [], [], color=colour, marker=marker, linestyle="", label=f"{name}: {_percent(share)}"
-        )
+        Line2D([], [], color=colour, marker=marker, linestyle="", label=f"{name}: {percent(share)}")
         for name, share, colour, marker in marks
     ]
     if handles:
         ax.legend(
             handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0
         )
-
-
-def _percent(share: float) -> str:
-    return "<1%" if 0 < share < 0.01 else f"{share:.0%}"
+    return ax

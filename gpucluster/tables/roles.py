@@ -14,6 +14,7 @@ from gpucluster.tables.vectors import ABBREVIATED
 MOST_STRAY_SHARE = 0.1
 FEWEST_FOR_A_PATTERN = 8  # among fewer values, a run or a lack of repeats may be chance
 MOST_CLASSES = 1000
+MOST_LOOSE_COLUMNS = 20
 
 ID_WORDS = {"id", "uid", "uuid", "zip", "zipcode", "postcode", "phone", "ssn", "isbn", "sku"}
 SERIAL_WORDS = {"no", "nr", "num", "number", "code", "key", "serial"}
@@ -45,7 +46,7 @@ def reasons_to_leave_out(table: Table, found: Survey, names: list[str]) -> dict[
     usable = [name for name in names if name not in reasons]
     if not (vectors := [name for name in usable if name in table.vectors]):
         return reasons
-    best = max(vectors, key=lambda n: (not _is_whole(found.columns[n]), table.vectors[n]))
+    best = max(vectors, key=lambda n: (not is_whole(found.columns[n]), table.vectors[n]))
     if table.vectors[best] <= len(usable) - len(vectors):
         return reasons | dict.fromkeys(vectors, "short vectors")
     return reasons | {name: "beside the vectors" for name in usable if name != best}
@@ -72,15 +73,17 @@ def reason_to_leave_out(table: Table, column: Column, n_rows: int) -> str | None
         return "empty"
     if 2 * column.n_numbers < n_rows and not words:
         return "mostly missing"
-    if not column.varies and n_rows > 1:
+    # A wide matrix is a stack of vectors or pictures, and a model of it takes them whole.
+    is_matrix = len(table.unnamed) == len(table.columns) > MOST_LOOSE_COLUMNS
+    if not column.varies and n_rows > 1 and not is_matrix:
         return "constant"
     if _is_earlier_result(table, column.name):
         return "an earlier result"
-    may_be_a_code = _is_whole(column) and not is_vector and column.name not in table.units
+    may_be_a_code = is_whole(column) and not is_vector and column.name not in table.units
     return _reason_for_integers(table, column) if may_be_a_code else None
 
 
-def _is_whole(column: Column) -> bool:
+def is_whole(column: Column) -> bool:
     return len(column.head) > 0 and bool((column.head == np.round(column.head)).all())
 
 

@@ -7,7 +7,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.spatial import KDTree
 from sklearn.exceptions import NotFittedError
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -78,6 +81,63 @@ def test_a_projection_does_not_depend_on_units():
         plot.clusters(make("KMeans").fit(rows * units), rows * units, ax=ax)
     np.testing.assert_allclose(drawn(axes[0]), drawn(axes[1]), atol=1e-8)
     assert axes[0].get_xlabel() == "principal component 1 (100% of variance)"
+
+
+def agreement(ax):
+    """Return how often a drawn point's nearest neighbour has its colour."""
+    points, shades = ax.collections[0].get_offsets(), ax.collections[0].get_facecolors()
+    nearest = KDTree(points).query(points, [2])[1][:, 0]
+    return (shades[nearest] == shades).all(axis=1).mean()
+
+
+def test_wide_rows_are_drawn_where_their_clusters_part():
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(300, 2)) @ rng.normal(size=(2, 28)) / 5  # what principal ones show
+    rows = np.c_[20 * np.eye(3, 2)[np.arange(300) % 3], shared] + rng.normal(size=(300, 30)) / 20
+    model, (chosen, principal) = make("KMeans").fit(rows), Figure().subplots(2)
+    assert agreement(plot.clusters(model, rows, ax=chosen)) == 1
+    assert agreement(plot.clusters(model, rows, ax=principal, projection="principal")) < 0.7
+
+
+def test_clusters_too_many_for_a_plane_are_mapped_and_numbered(ax):
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(70, 60))
+    rows = np.repeat(centres, 5, axis=0) + rng.normal(size=(350, 60)) / 2
+    plot.clusters(make("KMeans", k=70, init=centres).fit(rows), rows, ax=ax)
+    assert (ax.get_xlabel(), len(ax.texts)) == ("t-SNE 1", 70)
+    assert agreement(ax) > 0.95
+
+
+@pytest.mark.parametrize("projection", ["auto", "principal", "tsne"])
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_sparse_rows_are_drawn(k, projection, ax):
+    rows = sparse.csr_array(np.eye(3, 40)[np.arange(45) % 3] * (9 + X[:45, :1] % 1))
+    model = make("KMeans", k=k, metric="cosine").fit(rows)
+    assert agreement(plot.clusters(model, rows, ax=ax, projection=projection)) == 1
+
+
+def test_rows_with_holes_are_projected_but_have_no_place_in_their_columns():
+    rows, (projected, plain) = blobs(90, 4, 3)[0], Figure().subplots(2)
+    rows[:5, 0] = rows[5:9, 3] = np.nan
+    model = make_pipeline(SimpleImputer(), make("KMeans")).fit(rows)
+    assert len(drawn(plot.clusters(model, rows, ax=projected))) == 90
+    assert len(drawn(plot.clusters(model, rows, ax=plain, columns=[0, 1]))) == 85
+
+
+def test_profiles_show_the_telling_columns_in_the_users_units(ax):
+    rows = np.random.default_rng(0).normal(size=(90, 30))
+    rows[:, [4, 17, 25]] += 30 * np.eye(3)[np.arange(90) % 3]
+    frame = pd.DataFrame(rows).add_prefix("$c_$")
+    model = make("KMeans").fit(frame)
+    plot.profiles(model, frame, ax=ax, max_columns=3)
+    names = [label.get_text() for label in ax.get_xticklabels()]
+    assert set(names) == {"$c_$4", "$c_$17", "$c_$25"}
+    means = frame[names].groupby(model.labels_).mean()
+    scores = (means - frame[names].mean()) / frame[names].std(ddof=0)
+    np.testing.assert_allclose(ax.images[0].get_array(), scores)
+    written = [float(text.get_text()) for text in ax.texts]
+    np.testing.assert_allclose(written, means.T.to_numpy().ravel(), atol=0.05)
+    ax.figure.savefig(io.BytesIO())
 
 
 def test_columns_are_chosen_by_name_or_position(ax):

@@ -1,0 +1,190 @@
+"""The result of `describe`, and the forms in which it shows itself."""
+
+import html
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, Literal
+
+import numpy as np
+
+from gpucluster.report.layout import align, columns_of, figures, one_line, pack, percent
+from gpucluster.tables.messages import count
+
+SCREEN = (100, 24)  # where there is no terminal to ask
+MOST_PRINTED = 60
+MOST_LINES_EACH = 3
+LEADING_EXTRAS = 1
+FEWEST_TO_RANK = 3  # with no more columns than this, the centres say it all
+LONGEST_TEXT = 200
+HEADING = "what sets it apart, as mean (difference from the other rows)"
+
+
+@dataclass(frozen=True)
+class Trait:
+    """A column of numbers whose mean in a cluster differs from that of the other rows."""
+
+    column: str
+    mean: float
+    others: float
+    effect: float  # their difference, in standard deviations of the column
+
+    def __str__(self) -> str:
+        mean, _, difference = figures([self.mean, self.others], 3, also=[self.mean - self.others])
+        return f"{one_line(self.column)} {mean} ({'+' * (self.effect > 0)}{difference})"
+
+
+@dataclass(frozen=True)
+class Value:
+    """A value that a larger share of a cluster's rows have than of the other rows."""
+
+    column: str
+    value: str
+    share: float
+    others: float
+
+    def __str__(self) -> str:
+        return f"{one_line(self.column)}: {one_line(self.value, 40)}, {percent(self.share)}"
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """One cluster. Each list has the most telling entry first."""
+
+    cluster: int
+    size: int
+    share: float
+    stability: float | None
+    nearest: int | None  # the cluster whose centre is nearest
+    traits: list[Trait]  # among the columns that were clustered on
+    extra: list[Trait | Value]  # among the others
+    typical_rows: list[int]  # positions of the rows nearest to its centre
+    examples: list[str]  # their text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Description:
+    """What sets each cluster apart. Rows labelled -1 are counted, and otherwise left out."""
+
+    clusters: list[Cluster]
+    n_outliers: int
+    columns: list[str]
+    means: np.ndarray  # (n_clusters, n_features), NaN where a cluster has no value
+    scores: np.ndarray  # the same in standard deviations from the mean of all clusters
+    _opaque: bool = field(default=False)  # the columns' names tell a reader nothing
+
+    def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
+        """Return a frame with a row for each cluster, and its traits as text."""
+        if library not in ("pandas", "polars"):
+            raise ValueError(f"library is {library!r}. Pass 'pandas' or 'polars'.")
+        table = {name: [vars(c)[name] for c in self.clusters] for name in vars(self.clusters[0])}
+        for name in ("traits", "extra"):
+            table[name] = ["; ".join(map(str, facts)) for facts in table[name]]
+        try:
+            return import_module(library).DataFrame(table)
+        except ImportError:
+            raise ImportError("Install pandas, or call to_frame('polars').") from None
+
+    def lines(
+        self, width: int, height: int, centres: Mapping[str, np.ndarray] | None = None
+    ) -> list[str]:
+        """Return a heading, and a table of at most `height` lines about the largest clusters.
+
+        `centres`, by column, are shown too if they fit; or instead, if there is no more to say.
+        """
+        shown, k = self._largest(height), len(self.clusters)
+        if not centres or self._opaque or 3 * len(centres) > width:
+            return self._table(width, height)
+        fields = [field for field in self._fields(shown) if field[0] != "nearest"]
+        for name, values in centres.items():
+            fields.append([one_line(name), *figures([values[c.cluster] for c in shown])])
+        table = align(list(zip(*fields, strict=True)))
+        has_more = any(cluster.extra or cluster.examples for cluster in shown)
+        if columns_of(table[0]) > width or (has_more and 2 * k + 2 > height):
+            return self._table(width, height)
+        if k > 1 and 2 * k + 2 <= height and (has_more or len(centres) > FEWEST_TO_RANK):
+            return [*table, "", *self._table(width, k, sizes=False)]
+        return table + self._remainder(shown)
+
+    def __repr__(self) -> str:
+        width = shutil.get_terminal_size(SCREEN).columns
+        return "\n".join([self._title, "", *self.lines(width, MOST_PRINTED)])
+
+    def _repr_html_(self) -> str:
+        shown = self._largest(MOST_PRINTED)
+        notes = [HEADING, *("<br>".join(map(_inert, self._phrases(c))) for c in shown)]
+        lines = list(zip(*self._fields(shown), notes, strict=True))
+        rows = [
+            "".join(f"<{tag}>{cell}</{tag}>" for cell in line[:-1])
+            + f'<{tag} style="text-align: left">{line[-1]}</{tag}>'
+            for tag, line in zip(["th"] + ["td"] * len(shown), lines, strict=True)
+        ]
+        caption = " ".join([f"{self._title}.", *self._remainder(shown)])
+        # These classes keep a notebook from reading "$5 or $6" as a formula.
+        return (
+            f'<table class="tex2jax_ignore mathjax_ignore"><caption>{caption}</caption>'
+            f"{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        )
+
+    @property
+    def _title(self) -> str:
+        n_rows = self.n_outliers + sum(cluster.size for cluster in self.clusters)
+        outliers = f", and {count(self.n_outliers, 'outlier')} among them" * (self.n_outliers > 0)
+        return f"{count(len(self.clusters), 'cluster')} in {count(n_rows, 'row')}{outliers}"
+
+    def _table(self, width: int, height: int, sizes: bool = True) -> list[str]:
+        """Return a heading and at most `height` lines more, for the largest clusters."""
+        shown = self._largest(height)
+        fields = [f for f in self._fields(shown) if sizes or f[0] in ("cluster", "nearest")]
+        heading, *starts = align(list(zip(*fields, strict=True)))
+        room, n_lines = (
+            max(20, width - len(heading) - 2),
+            min(MOST_LINES_EACH, height // len(shown)),
+        )
+        fits = columns_of(HEADING) <= room and not self._opaque
+        lines = [f"{heading}  {HEADING if fits else HEADING.partition(',')[0]}"]
+        for start, cluster in zip(starts, shown, strict=True):
+            for i, text in enumerate(pack(self._phrases(cluster), room, n_lines)):
+                lines.append(f"{' ' * len(start) if i else start}  {text}".rstrip())
+        return lines + self._remainder(shown)
+
+    def _largest(self, n_lines: int) -> list[Cluster]:
+        """Return all clusters, or as many of the largest as leave a line to count the rest."""
+        if len(self.clusters) <= n_lines:
+            return self.clusters
+        return sorted(self.clusters, key=lambda cluster: -cluster.size)[: n_lines - 1]
+
+    def _remainder(self, shown: list[Cluster]) -> list[str]:
+        if not (n_more := len(self.clusters) - len(shown)):
+            return []
+        share = sum(c.share for c in self.clusters) - sum(c.share for c in shown)
+        return [f"{n_more:,} smaller clusters hold {percent(share)} of the rows."]
+
+    def _fields(self, shown: list[Cluster]) -> list[list[str]]:
+        """Return the columns of figures, each under its name."""
+        fields = [
+            ["cluster", *(str(c.cluster) for c in shown)],
+            ["size", *(f"{c.size:,}" for c in shown)],
+            ["share", *(f"{c.share:.1%}" for c in shown)],
+        ]
+        if self.clusters[0].stability is not None:
+            fields.append(["stability", *(f"{c.stability:.2f}" for c in shown)])
+        if len(self.clusters) > 2:
+            fields.append(["nearest", *(str(c.nearest) for c in shown)])
+        return fields
+
+    def _phrases(self, cluster: Cluster) -> list[str]:
+        """Return what to say of a cluster, in the order of its use to a reader."""
+        extra, traits = list(map(str, cluster.extra)), list(map(str, cluster.traits))
+        examples = [f'"{one_line(text, LONGEST_TEXT)}"' for text in cluster.examples]
+        if self._opaque:
+            rows = f"typical rows: {', '.join(map(str, cluster.typical_rows))}"
+            examples, traits = [], examples or [rows] * (cluster.size > 0)
+        elif examples:
+            examples[0] = f"e.g. {examples[0]}"
+        return extra[:LEADING_EXTRAS] + traits + extra[LEADING_EXTRAS:] + examples
+
+
+def _inert(text: str) -> str:
+    return html.escape(text).replace("$", "<span>$</span>")

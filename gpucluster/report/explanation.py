@@ -1,0 +1,118 @@
+"""`describe`: label rows a block at a time, and say what sets each cluster apart."""
+
+import operator
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from gpucluster.backend.tensor import spans
+from gpucluster.data import is_lazy
+from gpucluster.data.sparse import is_sparse
+from gpucluster.report.contrast import description
+from gpucluster.report.description import Description
+from gpucluster.report.intake import (
+    Extra,
+    Subject,
+    as_columns,
+    numbers_of,
+    others_of,
+    take,
+)
+from gpucluster.report.space import Space
+from gpucluster.report.tally import Tally
+from gpucluster.tables.roles import MOST_LOOSE_COLUMNS
+
+BLOCK_VALUES = 1 << 20
+FAN_IN = 8
+
+
+def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
+    """Say what each cluster is: its size, the columns that set it apart, and its typical rows.
+
+    Parameters
+    ----------
+    model : fitted estimator, or a pipeline that ends in one
+    X : array-like of shape (n_samples, n_features)
+        Anything that the model can label. It is read a block at a time, and figures are in its
+        units. If the model was fitted on named columns, a frame's other columns count as `extra`.
+    extra : frame, mapping of columns or one column, default=None
+        More about the same rows, such as a category, a price, or the text behind each vector.
+
+    Returns
+    -------
+    Description
+        It prints as a table, shows as one in a notebook, and has `to_frame`.
+    """
+    subject = Subject.of(model, X)
+    table, given = subject.table, subject.aside | ({} if extra is None else as_columns(extra))
+    if any(map(is_lazy, given.values())):
+        raise TypeError("extra is lazy. Compute it, or make its columns part of the Dask frame X.")
+    width = getattr(subject.model, "n_features_in_", table.shape[1])
+    if table.shape[1] != width:
+        raise ValueError(
+            f"X has {table.shape[1]} columns, but the model takes {width}. Pass the model's "
+            "columns as X, and any others as extra."
+        )
+    space = Space.of(subject.model, table)
+    if is_lazy(table):
+        tally = _tally_blocks(space, subject, given)
+    else:
+        others = others_of(subject.X, subject.names) | given
+        tally = tally_rows(space, table, Extra.of(others, table.shape[0]))
+    if not tally.n_rows:
+        raise ValueError("X has no rows. Pass the rows to describe.")
+    names = subject.names or [f"column {j + 1}" for j in range(width)]
+    return description(space, tally, names, subject.names is None and is_vectors(table))
+
+
+def is_vectors(table: Any) -> bool:
+    """Say whether columns without names are too many to mean anything one by one."""
+    return table.shape[1] > MOST_LOOSE_COLUMNS and not is_sparse(table)
+
+
+def tally_rows(space: Space, table: Any, extra: Extra, labels: Any = None) -> Tally:
+    """Count rows that this process can read, in blocks of bounded size."""
+    n_rows, width = table.shape
+    stored = 1 + table.nnz // max(1, n_rows) if is_sparse(table) else width
+    # Each block returns sums as large as the centres, which a smaller block would not repay.
+    blocks = spans(n_rows, stored, max(BLOCK_VALUES, space.estimator.n_clusters_ * width))
+    tallies = (
+        Tally.of(space, take(table, rows), extra[rows], None if labels is None else labels[rows])
+        for rows in blocks
+    )
+    return reduce(operator.add, tallies, Tally.empty(space.estimator.n_clusters_, width))
+
+
+def _tally_blocks(space: Space, subject: Subject, given: dict[str, Any]) -> Tally:
+    """Count the blocks of a Dask array or frame where they are."""
+    import dask
+
+    from gpucluster.data.dask.blocks import with_sizes
+
+    blocks = subject.X.to_delayed()
+    blocks = blocks[:, 0].tolist() if isinstance(blocks, np.ndarray) else blocks
+    extras = [Extra()] * len(blocks)
+    if given:
+        edges = np.cumsum([0, *with_sizes(subject.table).chunks[0]]).tolist()
+        whole = Extra.of(given, edges[-1])
+        extras = [whole[edges[i] : edges[i + 1]] for i in range(len(blocks))]
+    count = dask.delayed(partial(_tally_block, space, subject.names), traverse=False)
+    tallies = [
+        count(block, dask.delayed(own, traverse=False))
+        for block, own in zip(blocks, extras, strict=True)
+    ]
+    while len(tallies) > 1:
+        groups = (tallies[at : at + FAN_IN] for at in range(0, len(tallies), FAN_IN))
+        tallies = [dask.delayed(_add)(*group) for group in groups]
+    return tallies[0].compute()
+
+
+def _tally_block(space: Space, names: list[str] | None, X: Any, extra: Extra) -> Tally:
+    if not len(X):
+        return Tally.empty(space.estimator.n_clusters_, len(names) if names else X.shape[1])
+    return tally_rows(space, numbers_of(X, names), Extra.of(others_of(X, names), len(X)) | extra)
+
+
+def _add(*tallies: Tally) -> Tally:
+    return reduce(operator.add, tallies)

@@ -1,0 +1,181 @@
+"""Take what a user gives beside a model: the rows it labels, and columns that it never saw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from gpucluster.backend.device_input import is_device_array, to_host
+from gpucluster.data import TableView, as_table, is_lazy, read_rows
+from gpucluster.data.sparse import is_sparse
+from gpucluster.data.summary import probe_positions
+from gpucluster.persistence.scaling import final_step
+
+
+@dataclass(frozen=True, eq=False)
+class Extra:
+    """Columns that were not clustered on. Whole numbers may be amounts or names, so are both."""
+
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    texts: dict[str, pl.Series] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, columns: Mapping[Any, Any], n_rows: int) -> Self:
+        extra = cls()
+        for name, given in columns.items():
+            cells = _as_series(given)
+            if len(cells) != n_rows:
+                raise ValueError(
+                    f"Column {name!r} of extra has {len(cells):,} values, but X has {n_rows:,} "
+                    "rows. Pass one value for each row."
+                )
+            if cells.dtype.is_numeric():
+                extra.numbers[str(name)] = cells.cast(pl.Float64).to_numpy()
+            if is_nameable(cells.dtype):
+                extra.texts[str(name)] = cells.cast(pl.String)
+        return extra
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Extra":
+        numbers = {name: values[rows] for name, values in self.numbers.items()}
+        return Extra(numbers, {name: cells[rows] for name, cells in self.texts.items()})
+
+    def __or__(self, other: "Extra") -> "Extra":
+        return Extra(self.numbers | other.numbers, self.texts | other.texts)
+
+
+def is_nameable(dtype: pl.DataType) -> bool:
+    """Say whether cells of this type can name a kind of row."""
+    named = (pl.String, pl.Categorical, pl.Enum, pl.Boolean, pl.Date)
+    return dtype in named or dtype.is_integer()
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A model, and rows of numbers that it labels, which may be a frame with other columns."""
+
+    model: Any
+    X: Any
+    names: list[str] | None  # None if the columns have none
+    aside: dict[str, Any]  # what the first steps of a pipeline turned into those numbers
+
+    @classmethod
+    def of(cls, model: Any, X: Any) -> Self:
+        if not hasattr(final_step(model), "_labeller"):
+            raise TypeError(
+                f"The model is a {type(final_step(model)).__name__}. Pass a fitted estimator of "
+                "gpucluster, or a pipeline that ends in one, and then X."
+            )
+        check_is_fitted(final_step(model))
+        names = _fitted_names(model)
+        aside: dict[str, Any] = {}
+        if names is not None and _is_frame(X) and not set(names) <= set(X.columns):
+            raise ValueError(f"X has the columns {list(X.columns)}. Pass the model's: {names}.")
+        while isinstance(model, Pipeline) and len(model) > 1 and not _is_numeric(X, names):
+            aside, step = aside or as_columns(X), model[:1]
+            X, model = step.transform(X), model[1:]
+            named = hasattr(step[0], "get_feature_names_out")
+            names = list(step.get_feature_names_out()) if named else None
+        if names is None and _is_frame(X):
+            return cls(model, as_rows(X), list(map(str, X.columns)), aside)
+        return cls(model, X if _is_frame(X) else as_rows(X), names, aside)
+
+    @cached_property
+    def table(self) -> Any:
+        """The rows of numbers alone."""
+        return numbers_of(self.X, self.names)
+
+
+def as_rows(X: Any) -> Any:
+    """Return a table of numbers in a form that can be cut into runs of rows, where it lives."""
+    if is_sparse(X):
+        return X.tocsr()  # which a pipeline's scaler takes too
+    return as_table(X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X)
+
+
+def numbers_of(X: Any, names: list[str] | None) -> Any:
+    return as_rows(X[names]) if _is_frame(X) else X
+
+
+def others_of(X: Any, names: list[str] | None) -> dict[str, Any]:
+    """Return the columns of a frame that the model does not take."""
+    taken = set(names or ())
+    return {name: X[name] for name in X.columns if name not in taken} if _is_frame(X) else {}
+
+
+def as_columns(given: Any) -> dict[str, Any]:
+    """Return the columns of a frame or a mapping, or a lone column under its name or "text"."""
+    if _is_frame(given):
+        return others_of(given, None)
+    if isinstance(given, Mapping):
+        return dict(given)
+    return {getattr(given, "name", None) or "text": given}
+
+
+def take(table: Any, rows: slice | np.ndarray) -> Any:
+    """Return some rows of a table from `as_rows`, by a slice or ascending positions."""
+    return read_rows(table, rows) if isinstance(table, np.ndarray) else table[rows]
+
+
+def sample(table: Any, size: int) -> tuple[Any, int]:
+    """Return up to `size` rows on the host, and how many there are in all."""
+    if is_lazy(table):
+        from gpucluster.data.dask.blocks import with_sizes
+
+        table = with_sizes(table)
+    rows = take(table, probe_positions(table.shape[0], size))
+    rows = rows.compute() if is_lazy(rows) else rows
+    if is_sparse(rows):
+        return (rows.get() if is_device_array(rows.data) else rows), table.shape[0]
+    return to_host(rows), table.shape[0]
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "columns") and not isinstance(X, TableView)
+
+
+def _fitted_names(model: Any) -> list[str] | None:
+    names = getattr(model, "feature_names_in_", None)
+    return None if names is None else list(names)
+
+
+def _is_numeric(X: Any, names: list[str] | None) -> bool:
+    if _is_frame(X):
+        dtypes = (X if names is None else X[names]).dtypes
+        return all(
+            t.is_numeric() or t == pl.Boolean if isinstance(t, pl.DataType) else t.kind in "biuf"
+            for t in dtypes
+        )
+    if is_sparse(X) or is_device_array(X):
+        return True
+    first = X if hasattr(X, "dtype") else np.asarray(X[:1])
+    return getattr(first.dtype, "kind", "f") not in "OSUT" and len(first.shape) == 2
+
+
+def _as_series(cells: Any) -> pl.Series:
+    """Convert a column of any library, without needing Arrow."""
+    if isinstance(cells, pl.Series):
+        return cells
+    if hasattr(cells, "to_pandas"):  # a column on a device
+        cells = cells.to_pandas()
+    if hasattr(cells, "isna") and not (isinstance(cells.dtype, np.dtype) and cells.dtype != object):
+        categorical = cells.dtype.name == "category"
+        cells = (cells.astype("string") if categorical else cells).to_numpy(object, na_value=None)
+    elif not isinstance(cells, list | tuple):
+        cells = to_host(cells)
+        if cells.dtype.kind in "biuf":
+            return pl.Series(cells)
+    values = [None if value != value else value for value in _scalars(cells)]
+    if all(isinstance(value, int | float | None) for value in values):
+        return pl.Series(values, strict=False)
+    return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
+
+
+def _scalars(cells: Any) -> list[Any]:
+    """Return plain values, and None for a cell that holds many, which explains nothing."""
+    plain = (cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells)
+    return [None if isinstance(cell, np.ndarray | list | dict) else cell for cell in plain]

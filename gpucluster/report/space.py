@@ -1,0 +1,122 @@
+"""Where rows lie for a model: the coordinates in which "typical" and "nearest" are measured."""
+
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from gpucluster.backend import Backend, select_backend
+from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend.records import Array
+from gpucluster.data.sparse import as_sparse, is_sparse, stored_values
+from gpucluster.persistence.scaling import final_step, unscale
+from gpucluster.persistence.state import SCALERS
+from gpucluster.report.intake import as_rows, sample
+
+PROBE_VALUES = 1 << 20
+
+
+def home_of(X: Any) -> Backend:
+    """Return the backend whose arrays X is made of."""
+    values = stored_values(X)
+    return select_backend("cupy", values) if is_device_array(values) else select_backend("numpy")
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The rows as the final estimator gets them, with each column divided by its unit.
+
+    A model of plain distances has units of 1. One that learns each column's scale has the
+    columns' standard deviations.
+    """
+
+    model: Any
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, model: Any, table: Any) -> Self:
+        estimator = final_step(model)
+        plain = cls(model, np.ones(estimator.n_features_in_))
+        learns = hasattr(estimator, "covariances_") or hasattr(estimator, "component_labels_")
+        if not learns or plain.spherical or is_sparse(table) or not table.shape[0]:
+            return plain
+        probe = plain.inner(sample(table, max(256, PROBE_VALUES // table.shape[1]))[0])
+        if is_sparse(probe):
+            return plain
+        deviations = np.ma.masked_invalid(probe).astype(np.float64).std(axis=0).filled(0)
+        return cls(model, np.where(deviations > 0, deviations, 1))
+
+    @property
+    def estimator(self) -> Any:
+        return final_step(self.model)
+
+    @property
+    def spherical(self) -> bool:
+        return getattr(self.estimator, "metric", None) == "cosine"
+
+    @property
+    def centres(self) -> np.ndarray:
+        return self.estimator.cluster_centers_ / self.units
+
+    @property
+    def only_scales(self) -> bool:
+        """Whether all that a pipeline does first is to shift and scale each column."""
+        steps = self.model.steps[:-1] if isinstance(self.model, Pipeline) else []
+        return all(isinstance(step, tuple(SCALERS.values())) for _, step in steps)
+
+    def inner(self, X: Any) -> Any:
+        """Return a block of rows as the final estimator takes them."""
+        if not isinstance(self.model, Pipeline) or len(self.model) == 1:
+            return X
+        if self.only_scales and is_device_array(X):  # scikit-learn's scalers take none
+            ends = unscale(self.model, np.outer([0, 1], np.ones(X.shape[1])))
+            zero, one = home_of(X).upload(ends)
+            return (X - zero) / (one - zero)
+        names, pandas = getattr(self.model, "feature_names_in_", None), sys.modules.get("pandas")
+        if names is not None and pandas and not self.only_scales:  # a step may pick columns by name
+            X = pandas.DataFrame(X, columns=names)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            return as_rows(self.model[:-1].transform(X))
+
+    def label(self, inner: Any) -> Array:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            return self.estimator.predict(inner)
+
+    def distances(self, backend: Backend, inner: Any, labels: Array) -> Array:
+        """Return, for each row, its missing cells and its squared distance from its centre."""
+        xp = backend.xp
+        centres, units = backend.upload(self.centres), backend.upload(self.units)
+        if is_sparse(inner):
+            X = as_sparse(inner)
+            X, rows = X.holding(X.data / units[X.indices]), X.owners()
+            if self.spherical:
+                X = X.holding(X.data / _nonzero(xp, xp.sqrt(X.squared_lengths))[rows])
+            products = X.holding(X.data * centres[labels[rows], X.indices]).row_sums()
+            squares = X.squared_lengths - 2 * products + (centres * centres).sum(axis=1)[labels]
+            return xp.stack([xp.zeros(len(X)), squares], axis=1)
+        holes, values = xp.isnan(inner), inner / units
+        if self.spherical:
+            lengths = xp.sqrt(xp.where(holes, 0, values * values).sum(axis=1))
+            values /= _nonzero(xp, lengths)[:, None]
+        values -= centres[labels]
+        values = xp.where(holes, 0, values)
+        squares = xp.einsum("nd,nd->n", values, values)
+        return xp.stack([holes.sum(axis=1).astype(np.float64), squares], axis=1)
+
+    def nearest(self) -> list[int | None]:
+        """Return the cluster whose centre is nearest to each one's."""
+        from sklearn.neighbors import NearestNeighbors
+
+        if len(centres := self.centres) == 1:
+            return [None]
+        search = NearestNeighbors(n_neighbors=1).fit(centres - centres.mean(axis=0))
+        return search.kneighbors(return_distance=False)[:, 0].tolist()
+
+
+def _nonzero(xp: Any, lengths: Array) -> Array:
+    return xp.where(lengths > 0, lengths, 1)
