@@ -54,6 +54,12 @@ class DelimitedTable(GridTable):
         if self.delimiter == SPACES:
             records = [_rejoin(r, lines[r.line - first], sample.width) for r in sample.records]
             sample = replace(sample, records=records)
+        for record in sample.records[len(sample.records) // 2 :][:1]:
+            if any(cell[:1] == "[" and is_number(cell[1:]) for cell in record.cells):
+                raise Mistake(
+                    f"Line {record.line} of {self.name} has a vector that {self.delimiter!r} cuts "
+                    'into cells. Put each vector in quotes: "[0.1, 0.2]".'
+                )
         self._lay_out(sample)
         # With one column, a blank line is how an empty cell is saved.
         self._keeps_blanks = len(self.columns) == 1 and not sample.is_double_spaced

@@ -21,6 +21,7 @@ from gpucluster.tables.messages import Mistake, quoted
 from gpucluster.tables.source import Source
 
 START_BYTES = 1 << 20
+ASIDE = r"\s*(?:#|//|```)[^\r\n]*"  # a comment or a code fence
 LIST_OF_RECORDS = r"\s*\[\s*[\[{]"
 LINE_OF_RECORDS = r'\s*\{\s*"|\s*\[[-+.\deE ]+(?:,[-+.\w ]+)+\][ \t]*(?:[\r\n]|$)'
 
@@ -28,7 +29,7 @@ LINE_OF_RECORDS = r'\s*\{\s*"|\s*\[[-+.\deE ]+(?:,[-+.\w ]+)+\][ \t]*(?:[\r\n]|$
 def is_json(path: Path) -> bool:
     with path.open("rb") as file:  # in any Unicode encoding, JSON's punctuation is ASCII and zeros
         start = file.read(START_BYTES).replace(b"\0", b"").decode("ascii", "ignore")
-    return re.match(f"{LIST_OF_RECORDS}|{LINE_OF_RECORDS}", start) is not None
+    return re.match(f"(?>{ASIDE})*+(?:{LIST_OF_RECORDS}|{LINE_OF_RECORDS})", start) is not None
 
 
 class JsonTable(ColumnarTable):
@@ -69,9 +70,10 @@ class JsonTable(ColumnarTable):
 
     def _records(self) -> Iterator[dict[str, Any]]:
         with self.path.open(encoding=self._encoding) as file:
-            whole = re.match(LIST_OF_RECORDS, file.read(START_BYTES))
+            whole = re.match(f"(?>{ASIDE})*+{LIST_OF_RECORDS}", file.read(START_BYTES))
             file.seek(0)
-            for line, text in enumerate([file.read()] if whole else file, 1):
+            lines = ("\n" if re.match(ASIDE, text) else text for text in file)
+            for line, text in enumerate(["".join(lines)] if whole else lines, 1):
                 if text.strip():
                     value = self._decode(text.rstrip(), line)
                     yield from (self._record(one, line) for one in (value if whole else [value]))

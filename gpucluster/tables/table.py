@@ -169,7 +169,7 @@ class Table(ABC):
                 return pl.Series()
             unread = values.is_null()
         if cells.dtype == pl.String and unread.any():
-            unread &= ~cells.str.strip_chars().str.to_lowercase().is_in({*self.hints.missing, "[]"})
+            unread &= ~cells.str.strip_chars().str.to_lowercase().is_in(self.hints.missing)
         return unread.arg_true()
 
     def parse(self, cells: pl.Series) -> pl.Series:

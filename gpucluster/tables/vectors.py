@@ -11,7 +11,8 @@ from gpucluster.tables.notation import is_number
 
 LOOKED_AT = 200
 
-_PLAIN = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|nan|NaN|inf)|null|NULL|None"
+_PLAIN = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|nan|NaN|inf)"
+_PLAIN += "|null|NULL|None|NA|N/A"
 _SCALAR_TYPE = r"np\.[a-z]+[0-9]+"
 _ENTRY = rf"(?:{_PLAIN}|{_SCALAR_TYPE}\((?:{_PLAIN})\))"
 _ENTRIES = rf"{_ENTRY}(?:(?:\s*,\s*{_ENTRY})+|(?:\s+{_ENTRY})+)"
@@ -31,6 +32,7 @@ def is_vector(cell: str) -> bool:
 def usual_length(cells: pl.Series) -> int | None:
     """Return the commonest length of a column's vectors, or None if it does not hold vectors."""
     first = cells.drop_nulls().head(LOOKED_AT)
+    first = as_text(first) if first.dtype == pl.List(pl.String) else first
     if first.dtype == pl.String:
         first = first.filter(first.str.contains(r"[\])}]\s*$"))
         if not len(first) or not any(map(is_vector, first.head(5).str.strip_chars())):
@@ -47,9 +49,10 @@ def holds_numbers(dtype: pl.DataType) -> bool:
 
 def as_lists(cells: pl.Series) -> pl.Series:
     """Return a list for each cell that is a vector, and a null for any other."""
-    if cells.dtype != pl.String:
-        return cells.arr.to_list() if cells.dtype == pl.Array else cells
-    text = pl.when(pl.first().str.contains(rf"^\s*{VECTOR}\s*$")).then(pl.first())
+    if holds_numbers(cells.dtype):
+        return _as_list(cells)
+    cells = cells if cells.dtype == pl.String else as_text(cells)  # numbers in quotes
+    text = pl.when(pl.first().str.contains(rf"^\s*(?:{VECTOR}|\[\s*\])\s*$")).then(pl.first())
     bare = text.str.replace_all(f"{_CALL}|{_SCALAR_TYPE}|{_KEYWORDS}", "")
     entries = bare.str.extract_all(r"[^\s,\[\](){}]+").cast(pl.List(pl.Float64), strict=False)
     return cells.to_frame().select(entries).to_series()
@@ -73,8 +76,12 @@ def read_vectors(cells: pl.Series, out: np.ndarray) -> pl.Series:
 
 def as_text(cells: pl.Series) -> pl.Series:
     """Write lists of numbers as JSON does, in the fewest digits that read back the same."""
-    entries = as_lists(cells).list.eval(pl.element().cast(pl.String).fill_null("null"))
+    entries = _as_list(cells).list.eval(pl.element().cast(pl.String).fill_null("null"))
     return ("[" + entries.list.join(", ") + "]").alias(cells.name)
+
+
+def _as_list(cells: pl.Series) -> pl.Series:
+    return cells.arr.to_list() if cells.dtype == pl.Array else cells
 
 
 def entry_names(column: str, length: int) -> list[str]:

@@ -49,6 +49,9 @@ STORED = {
     "json lines with NaN and mixed types": LINES.replace("{", '{"a":NaN,"b":true,', 1).replace(
         '\n{"', '\n{"b":3,"'
     ),
+    "json lines in a fence": f"// exported\n```jsonl\n{LINES}```\n",
+    "json lines with numbers in quotes": typed(pl.List(pl.String)).write_ndjson(),
+    "json list under a comment": "# exported\n" + json.dumps(FRAME.to_dicts()),
     "json list": json.dumps(FRAME.to_dicts(), indent=1),
     "csv": printed(listed),
     "csv with text alone": printed(listed, ["text", "v"]),
@@ -149,6 +152,7 @@ def out_of_range(buffer):
     ("content", "cause"),
     [
         (printed(lambda row: str(np.tile(row, 40)), ["text", "v"]), "saved with '...'"),
+        ("".join(f"a,{listed(row)}\n" for row in X), "Put each vector in quotes"),
         (LINES[:-20], "Line 12 .* not valid JSON"),
         (LINES + "7\n", "Line 13 .* '7' in place of a record"),
         ('{\n "x": [1, 2]\n}', "Line 1 .* one whole record on each line"),
