@@ -1,6 +1,6 @@
 """Rerun the papers' experiments, and print each paper's figures beside ours as Markdown.
 
-The exit status is 1 if a target is missed.
+A result worse than docs/papers.md claims is named on standard error, and the exit status is 1.
 """
 
 import argparse
@@ -12,21 +12,20 @@ from pathlib import Path
 import experiments
 
 PAPERS = [module.name for module in pkgutil.iter_modules(experiments.__path__)]
-VERDICTS = {True: "yes", False: "**no**", None: ""}
 
 
-def report(paper: str, study: experiments.Study) -> bool:
-    """Print one paper's table, and return whether it meets every target."""
+def report(paper: str, study: experiments.Study) -> list[str]:
+    """Print one paper's table, and return the experiments that came out worse than claimed."""
     module = import_module(f"experiments.{paper}")
     print(f"### {module.__doc__.splitlines()[0].rstrip('.')}\n")
-    print("| experiment | paper | ours | target | met |\n|---|---|---|---|---|")
-    verdicts = []
+    print("| experiment | paper | ours |\n|---|---|---|")
+    worse = []
     for figure in module.figures(study):
-        verdicts.append(None if figure.met is None else bool(figure.met))
-        cells = figure.experiment, figure.paper, figure.ours, figure.target, VERDICTS[verdicts[-1]]
-        print(f"| {' | '.join(cells)} |", flush=True)
+        print(f"| {figure.experiment} | {figure.paper} | {figure.ours} |", flush=True)
+        if figure.holds is not None and not figure.holds:
+            worse.append(figure.experiment)
     print()
-    return False not in verdicts
+    return worse
 
 
 def main() -> int:
@@ -38,8 +37,10 @@ def main() -> int:
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder")
     study = experiments.Study(arguments.data, arguments.quick)
-    verdicts = [report(paper, study) for paper in arguments.papers]
-    return 0 if all(verdicts) else 1
+    worse = [name for paper in arguments.papers for name in report(paper, study)]
+    for name in worse:
+        print(f"Worse than docs/papers.md claims: {name}", file=sys.stderr)
+    return 1 if worse else 0
 
 
 if __name__ == "__main__":

@@ -22,13 +22,12 @@ MOST_SECONDS, MOST_GIGABYTES = 60, 2
 
 @dataclass(frozen=True)
 class Figure:
-    """One row of the table. A figure without a target is only reported."""
+    """One row of the table. `holds` checks what docs/papers.md claims, where it claims anything."""
 
     experiment: str
     paper: str
     ours: str
-    target: str = ""
-    met: bool | None = None
+    holds: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,6 @@ class Study:
             f"`{type(estimator).__name__}` on {source}, {len(X):,} x {X.shape[1]}",
             "",
             f"{seconds:.1f} s, {gigabytes:.2f} GB",
-            f"{MOST_SECONDS} s, {MOST_GIGABYTES} GB",
             seconds <= MOST_SECONDS and gigabytes <= MOST_GIGABYTES,
         )
 

@@ -32,8 +32,8 @@ def figures(study):
         for multi_class in ("ovr", "multinomial"):
             errors, steps = savings(X, classes, multi_class, study.seeds(100))
             run, share = f"{name}, `{multi_class}`", np.mean(errors > 0)
-            target = ("at least 90%", share >= 0.9) if run == "Iris, `ovr`" else ()
-            yield Figure(f"{run}: more accurate than k-means", better, f"{share:.0%}", *target)
+            holds = share >= 0.9 if run == "Iris, `ovr`" else None
+            yield Figure(f"{run}: more accurate than k-means", better, f"{share:.0%}", holds)
             yield Figure(f"{run}: at least as accurate", no_worse, f"{np.mean(errors >= 0):.0%}")
             yield Figure(f"{run}: fewer steps", quicker, f"{np.mean(steps > 0):.0%}")
     yield from study.large_run(AugmentedKMeans(random_state=0))

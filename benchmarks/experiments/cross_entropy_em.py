@@ -8,7 +8,7 @@ from gpucluster import CrossEntropyEM, GaussianMixture, RefineEM
 
 from . import Figure, median_and_range
 
-# The target for EM+, and the paper's errors for EM+, EMM, Refine and EM.
+# The most errors that EM+ may make, and the paper's errors for EM+, EMM, Refine and EM.
 TABLES = {
     "iris_fisher.csv": (14, "3 to 14", "5", "5", "61 to 63"),
     "classic3_pca_300.csv": (150, "114 to 150", "206", "206", "206 to 1380"),
@@ -37,12 +37,12 @@ def figures(study):
     for name, (most, *reported) in TABLES.items():
         X, classes = study.dataset(name)
         found = {method: errors(method, X, classes, study.seeds(21)) for method in METHODS}
-        targets = {"EM+": (f"at most {most}", np.median(found["EM+"]) <= most)}
+        holds = {"EM+": np.median(found["EM+"]) <= most}
         if name == "iris_fisher.csv":
-            targets["EMM"] = "fewer than EM", np.median(found["EMM"]) < np.median(found["EM"])
+            holds["EMM"] = np.median(found["EMM"]) < np.median(found["EM"])
         for method, paper in zip(METHODS, reported, strict=True):
             experiment = f"{name.removesuffix('.csv')}, {method}: rows misassigned"
             ours = median_and_range(found[method])
-            yield Figure(experiment, paper, ours, *targets.get(method, ()))
+            yield Figure(experiment, paper, ours, holds.get(method))
     yield from study.large_run(CrossEntropyEM(8, random_state=0))
     yield from study.large_run(RefineEM(8, random_state=0))

@@ -57,26 +57,24 @@ def old_faithful(study: Study) -> Iterator[Figure]:
         seconds.append(time.perf_counter() - start)
         sizes.append(model.n_clusters_)
         totals.append(model.score(X) * len(X))
-    yield Figure("Old Faithful: k", "2", median_and_range(sizes), "always 2", set(sizes) == {2})
-    ours, met = median_and_range(totals, ".2f"), round(np.median(totals), 2) >= -1130.26
-    yield Figure("Old Faithful: log-likelihood", "", ours, "-1130.26", met)
-    ours, met = median_and_range(seconds, ".2f"), np.median(seconds) < 2
-    yield Figure("Old Faithful: seconds a fit", "", ours, "2", met)
+    yield Figure("Old Faithful: k", "2", median_and_range(sizes), set(sizes) == {2})
+    ours, holds = median_and_range(totals, ".2f"), round(np.median(totals), 2) >= -1130.26
+    yield Figure("Old Faithful: log-likelihood", "", ours, holds)
+    ours, holds = median_and_range(seconds, ".2f"), np.median(seconds) < 2
+    yield Figure("Old Faithful: seconds a fit", "", ours, holds)
 
 
 def generated_data(study: Study) -> Iterator[Figure]:
     trials = pd.DataFrame([trial(seed) for seed in study.seeds(200)])
     right, by_cv = (trials[found].eq(trials["k"]).mean() for found in ("GAKREM k", "CV k"))
-    yield Figure(f"Right k on {len(trials)} sets", "97%", f"{right:.1%}", "97%", right >= 0.97)
+    yield Figure(f"Right k on {len(trials)} sets", "97%", f"{right:.1%}", right >= 0.97)
     yield Figure("Right k by cross-validation", "31%", f"{by_cv:.1%}")
     for k, means in trials.groupby("k").mean().iterrows():
-        target = TABLE_1[k][0]
         yield Figure(
             f"Rand index, k={k}: GAKREM / cross-validation",
             _side_by_side(TABLE_1[k]),
             _side_by_side(means[["GAKREM", "CV"]]),
-            f"{target:.2f}",
-            round(means["GAKREM"], 2) >= target,
+            round(means["GAKREM"], 2) >= TABLE_1[k][0],
         )
     for d, means in trials.groupby("d").mean().iterrows():
         ours = _side_by_side(means[["GAKREM", "k-means", "EM"]])

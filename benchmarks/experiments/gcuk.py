@@ -24,9 +24,9 @@ def figures(study: Study) -> Iterator[Figure]:
     for name, (X, k) in problems.items():
         models = [GCUK(random_state=seed).fit(X) for seed in study.seeds(5)]
         sizes = [model.n_clusters_ for model in models]
-        yield Figure(f"{name}: k", str(k), median_and_range(sizes), str(k), np.median(sizes) == k)
+        yield Figure(f"{name}: k", str(k), median_and_range(sizes), np.median(sizes) == k)
         if name == "Iris":
             indices = [model.davies_bouldin_ for model in models]
-            ours, met = median_and_range(indices, ".4f"), np.median(indices) <= 0.3963
-            yield Figure("Iris: Davies-Bouldin index", "0.3963", ours, "0.3963", met)
+            ours, holds = median_and_range(indices, ".4f"), np.median(indices) <= 0.3963
+            yield Figure("Iris: Davies-Bouldin index", "0.3963", ours, holds)
     yield from study.large_run(GCUK(random_state=0))

@@ -30,8 +30,8 @@ def trimmed_shares(centres, n_each, n_noise, seed, **parameters):
 def figures(study):
     seeds, iris = study.seeds(11), study.dataset("iris_fisher.csv")[0]
     objectives = [FuzzyCMeans(3, random_state=seed).fit(iris).objective_ for seed in seeds]
-    ours, met = median_and_range(objectives, ".4f"), round(np.median(objectives), 4) <= 60.5057
-    yield Figure("`FuzzyCMeans` on Iris, c=3, m=2: objective", "", ours, "60.5057", met)
+    ours, holds = median_and_range(objectives, ".4f"), round(np.median(objectives), 4) <= 60.5057
+    yield Figure("`FuzzyCMeans` on Iris, c=3, m=2: objective", "", ours, holds)
     yield from _synthetic(seeds)
     yield from _birth_and_death_rates(study, seeds)
     yield from _breast_cancer(study, seeds)
@@ -44,16 +44,16 @@ def _synthetic(seeds):
 
     kept = np.round(70 * (1 - shares(PAPER_CENTRES, 35, 30, penalty="mean")[0]))
     name = 'two clusters of 35 with 30 noise rows, `"mean"`: cluster rows kept'
-    yield Figure(name, "70", median_and_range(kept), "70", np.median(kept) == 70)
+    yield Figure(name, "70", median_and_range(kept), np.median(kept) == 70)
     clean = shares(PAPER_CENTRES, 350, 0, penalty="mean")[0]
     yield Figure('two clean clusters of 350, `"mean"`: trimmed', "", median_and_range(clean, ".0%"))
     for n_noise in (0, 300):
         clean, far = shares(PAPER_CENTRES, 350, n_noise)
         name = f'two clusters of 350 with {n_noise} noise rows, `"auto"`'
-        ours, met = median_and_range(clean, ".1%"), np.median(clean) <= 0.03
-        yield Figure(f"{name}: cluster rows trimmed", "", ours, "at most 3%", met)
-    ours, met = median_and_range(far, ".1%"), np.median(far) >= 0.9
-    yield Figure(f"{name}: noise beyond 6 deviations trimmed", "", ours, "at least 90%", met)
+        ours, holds = median_and_range(clean, ".1%"), np.median(clean) <= 0.03
+        yield Figure(f"{name}: cluster rows trimmed", "", ours, holds)
+    ours, holds = median_and_range(far, ".1%"), np.median(far) >= 0.9
+    yield Figure(f"{name}: noise beyond 6 deviations trimmed", "", ours, holds)
 
 
 def _birth_and_death_rates(study, seeds):
@@ -66,7 +66,7 @@ def _birth_and_death_rates(study, seeds):
     for c in (2, 4):
         hits = trimmed(c, trim=3).count(OUTLYING_COUNTRIES)
         name = f"birth and death rates, c={c}, `trim=3`: Denmark, Ghana and Ivory Coast"
-        yield Figure(name, "yes", f"{hits} of {len(seeds)} seeds", "most", hits > len(seeds) / 2)
+        yield Figure(name, "yes", f"{hits} of {len(seeds)} seeds", hits > len(seeds) / 2)
         counts = median_and_range(map(len, trimmed(c, penalty=50)))
         yield Figure(f"birth and death rates, c={c}, a=50: countries trimmed", "3", counts)
 
@@ -77,10 +77,10 @@ def _breast_cancer(study, seeds):
     malignant = [model.outlier_mask_[classes == "malignant"].sum() for model in models]
     benign = [model.outlier_mask_[classes == "benign"].sum() for model in models]
     name = "breast cancer, c=5, m=2, a=10"
-    ours, met = median_and_range(malignant), np.median(malignant) >= 233
-    yield Figure(f"{name}: malignant trimmed, of 239", "236", ours, "at least 233", met)
-    ours, met = median_and_range(benign), np.median(benign) <= 20
-    yield Figure(f"{name}: benign trimmed, of 444", "", ours, "at most 20", met)
+    ours, holds = median_and_range(malignant), np.median(malignant) >= 233
+    yield Figure(f"{name}: malignant trimmed, of 239", "236", ours, holds)
+    ours, holds = median_and_range(benign), np.median(benign) <= 20
+    yield Figure(f"{name}: benign trimmed, of 444", "", ours, holds)
     yield Figure(f"{name}: J", "", median_and_range([m.history_[-1] for m in models], ".0f"))
     plain = [GenFLTS(5, penalty=10, local_search=False, random_state=seed) for seed in seeds[:3]]
     costs = [model.fit(X).history_[-1] for model in plain]

@@ -19,7 +19,7 @@ class Problem(NamedTuple):
     kga: str
     kmeans: str
     label_ga: str
-    target: float
+    most: float
 
 
 PROBLEMS = {
@@ -42,10 +42,10 @@ def total_distance(X: np.ndarray, labels: np.ndarray) -> float:
 def figures(study: Study) -> Iterator[Figure]:
     for name, problem in PROBLEMS.items():
         X, k, seeds = study.dataset(problem.file)[0], problem.k, study.seeds(5)
-        style, title = ".0f" if problem.target > 1e4 else ".3f", f"{name}, k={k}: TSE of"
+        style, title = ".0f" if problem.most > 1e4 else ".3f", f"{name}, k={k}: TSE of"
         totals = [KGA(k, random_state=seed).fit(X).tse_ for seed in seeds]
-        ours, met = median_and_range(totals, style), np.median(totals) <= problem.target
-        yield Figure(f"{title} `KGA`", problem.kga, ours, f"{problem.target:.7g}", met)
+        ours, holds = median_and_range(totals, style), np.median(totals) <= problem.most
+        yield Figure(f"{title} `KGA`", problem.kga, ours, holds)
 
         runs = (KMeans(k, init="random", n_init=1, tol=0, random_state=s) for s in study.seeds(50))
         totals = [total_distance(X, run.fit_predict(X)) for run in runs]

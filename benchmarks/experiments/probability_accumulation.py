@@ -15,7 +15,7 @@ def figures(study: Study) -> Iterator[Figure]:
     labels = aggregate([[0, 0, 1, 1, 2, 2, 2], [0, 1, 0, 1, 1, 2, 2]], n_features=1)
     groups = ("".join(map(str, 1 + np.flatnonzero(labels == label))) for label in np.unique(labels))
     ours, published = ", ".join(groups), "1234, 5, 67"
-    yield Figure("Worked example: groups", published, ours, published, ours == published)
+    yield Figure("Worked example: groups", published, ours, ours == published)
 
     problems = {"Two moons": make_moons((400, 100), noise=0.05, random_state=0)}
     for name in "fcps_atom", "fcps_lsun", "sipu_jain":
@@ -28,7 +28,6 @@ def figures(study: Study) -> Iterator[Figure]:
             f"{name}: k / adjusted Rand index",
             "",
             f"{median_and_range(sizes)} / {median_and_range(indices, '.2f')}",
-            f"{k} / 1.00",
             np.median(sizes) == k and np.median(indices) == 1,
         )
     yield from study.large_run(ProbabilityAccumulation(random_state=0), "skin_segmentation.csv.gz")
