@@ -24,6 +24,7 @@ _HOMES = {
     "ProbabilityAccumulation": "estimators.probability_accumulation",
     "RefineEM": "estimators.refine_em",
     "aggregate": "estimators.probability_accumulation",
+    "describe": "report",
     "load": "persistence",
     "save": "persistence",
 }

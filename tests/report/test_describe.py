@@ -15,8 +15,9 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from gpucluster import describe
 from gpucluster.data import TableView
-from gpucluster.report import Trait, Value, describe, explanation, tally
+from gpucluster.report import Trait, Value, explanation, tally
 from tests.backend.cuda.standin import simulated_gpu
 from tests.catalogue import NAMES, blobs, make
 
