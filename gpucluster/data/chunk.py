@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gpucluster.backend import Backend
+from gpucluster.backend.holes import HoledPasses, holed_passes
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -47,8 +48,8 @@ def _suits_a_device(dtype: np.dtype) -> bool:
 
 def _load_dense(
     backend: Backend, X: Array, shift: Array, reading: Reading, start: int, overwrite: bool
-) -> tuple[Array, float]:
-    """Return checked rows less `shift`, in its dtype, and their largest magnitude."""
+) -> tuple[Array, float, bool]:
+    """Return checked rows less `shift`, in its dtype, their reach, and whether they have holes."""
     xp = backend.xp
     if backend.on_device and isinstance(X, np.ndarray) and not _suits_a_device(X.dtype):
         X = X.astype(working_dtype(X.dtype))
@@ -58,7 +59,8 @@ def _load_dense(
     centred = X if in_place else xp.empty(X.shape, shift.dtype)
     with np.errstate(invalid="ignore", over="ignore"):
         by_column(xp.subtract, X, shift, centred)
-    return centred, check_rows(xp, centred, X, start)
+    holed = reading.missing == "use" and bool(xp.isnan(centred.max()))
+    return centred, check_rows(xp, centred, X, start, holed), holed
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,8 @@ class Chunk:
 
     Models are shifted by the same offset on their way into a pass, and sums are taken about
     the models' own centres, so no layer above this one knows that the rows are centred.
-    Sparse rows have an offset of zero, and only the assign pass.
+    Sparse rows have an offset of zero, and only the assign pass. Rows with holes have NaN for
+    them, and the assign and Gaussian passes over their observed cells.
     Models may be on the host or on the backend; results are on the backend.
     """
 
@@ -76,6 +79,7 @@ class Chunk:
     offset: Array  # (d,) float64, on the backend
     start: int = 0  # the position of its first row among all rows
     reach: float = 0.0  # the largest magnitude in the block, if it came from `load`
+    holed: bool = False  # whether the block may hold NaN
 
     @classmethod
     def load(
@@ -96,14 +100,14 @@ class Chunk:
         xp, shift = backend.xp, backend.upload(offset)
         if is_sparse(X):
             X, reach = load_sparse(backend, X, offset.dtype, reading, start)
-            shift = xp.zeros(len(offset))
+            shift, holed = xp.zeros(len(offset)), False
         else:
-            X, reach = _load_dense(backend, X, shift, reading, start, overwrite)
+            X, reach, holed = _load_dense(backend, X, shift, reading, start, overwrite)
         if weights is not None:
             if isinstance(weights, np.ndarray):
                 weights = weights.astype(offset.dtype, copy=False)
             weights = xp.ascontiguousarray(backend.upload(weights), dtype=offset.dtype)
-        return cls(backend, Block(X, weights), shift.astype(np.float64), start, reach)
+        return cls(backend, Block(X, weights), shift.astype(np.float64), start, reach, holed)
 
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move the chunk."""
@@ -134,11 +138,22 @@ class Chunk:
         return self.block.weights
 
     def take(self, rows: Array) -> Array:
-        """Return the rows at these positions in the chunk, uncentred, as float64."""
+        """Return the rows at these positions in the chunk, uncentred, as float64.
+
+        They serve as points, so a hole takes its column's offset.
+        """
         if self.sparse:
             rows = self.backend.xp.arange(len(self))[rows]
             return self.block.X[rows.ravel()].toarray().reshape(*rows.shape, len(self.offset))
-        return self.block.X[rows] + self.offset
+        X, xp = self.block.X[rows], self.backend.xp
+        return (xp.where(xp.isnan(X), 0, X) if self.holed else X) + self.offset
+
+    def filled(self, mixture: Gaussians) -> Self:
+        """Return the rows with each hole at its conditional mean under one mixture."""
+        if not self.holed:
+            return self
+        X = holed_passes(self.backend).conditional_means(self.block, self._local_gaussians(mixture))
+        return replace(self, block=replace(self.block, X=X), holed=False)
 
     def subset(self, rows: Array) -> Self:
         """Return a copy of the rows at these positions in the chunk."""
@@ -165,7 +180,7 @@ class Chunk:
         return self._passes.assign(self.block, self._local_centres(centres), scatter)
 
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
-        return self.backend.gaussian(self.block, self._local_gaussians(gaussians), moments)
+        return self._dense_passes.gaussian(self.block, self._local_gaussians(gaussians), moments)
 
     def fuzzy(self, centres: Centres, m: float) -> FuzzySums:
         return self.backend.fuzzy(self.block, self._local_centres(centres), m)
@@ -174,7 +189,7 @@ class Chunk:
         return self._passes.assign_rows(self.block, self._local_centres(centres))
 
     def gaussian_rows(self, gaussians: Gaussians) -> RowScores:
-        return self.backend.gaussian_rows(self.block, self._local_gaussians(gaussians))
+        return self._dense_passes.gaussian_rows(self.block, self._local_gaussians(gaussians))
 
     def fuzzy_rows(self, centres: Centres, m: float) -> RowScores:
         return self.backend.fuzzy_rows(self.block, self._local_centres(centres), m)
@@ -189,8 +204,12 @@ class Chunk:
         return -self.gaussian_rows(mixture.map(lambda array: array[0][:, None])).costs
 
     @property
-    def _passes(self) -> Backend | SparsePasses:
-        return SparsePasses(self.backend) if self.sparse else self.backend
+    def _passes(self) -> Backend | HoledPasses | SparsePasses:
+        return SparsePasses(self.backend) if self.sparse else self._dense_passes
+
+    @property
+    def _dense_passes(self) -> Backend | HoledPasses:
+        return holed_passes(self.backend) if self.holed else self.backend
 
     def _local_centres(self, centres: Centres) -> Centres:
         upload, anchors, cutoffs = self.backend.upload, centres.anchors, centres.cutoffs

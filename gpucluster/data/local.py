@@ -66,6 +66,10 @@ class ResidentRows(LocalRows):
     def n_rows(self) -> int:
         return len(self.chunk)
 
+    @property
+    def holed(self) -> bool:
+        return self.chunk.holed
+
     def chunks(self) -> Iterator[Chunk]:
         yield self.chunk
 
@@ -120,7 +124,8 @@ class StreamedRows(LocalRows):
                 block.X[chunk.span] = chunk.block.X
                 if block.weights is not None:
                     block.weights[chunk.span] = chunk.block.weights
-                whole = replace(whole, block=block, reach=max(whole.reach, chunk.reach))
+                reach, holed = max(whole.reach, chunk.reach), whole.holed or chunk.holed
+                whole = replace(whole, block=block, reach=reach, holed=holed)
         rows = ResidentRows(whole, self.offset)
         rows.from_device, rows.from_file = self.from_device, self.from_file
         rows.reading = self.reading

@@ -9,6 +9,7 @@ from gpucluster.backend.records import Array
 from gpucluster.data.validation import EXTENTS, check_finite, refuse_zero_row
 
 METRICS = ("euclidean", "cosine")
+MISSING = ("error", "use")
 
 
 def is_half(dtype: np.dtype) -> bool:
@@ -26,6 +27,7 @@ class Reading:
     """What is done to rows as they are loaded. A model reads new rows as it read its own."""
 
     metric: str = "euclidean"
+    missing: str = "error"  # with "use", NaN marks a hole
 
     @property
     def spherical(self) -> bool:
@@ -47,7 +49,7 @@ class Reading:
             if not bool(usable.all()):  # the squares of some row leave the dtype's range
                 peaks = abs(X).max(axis=1)
                 if start is not None:
-                    check_finite(xp, X, start)
+                    check_finite(xp, X, start, ' and metric="euclidean"')
                     refuse_zero_row(peaks, start)
                 X /= xp.where(usable, 1, peaks)[:, None]
                 lengths = _lengths(xp, X)

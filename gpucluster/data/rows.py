@@ -9,6 +9,7 @@ from typing import Self, TypeAlias, TypeVar
 import numpy as np
 
 from gpucluster.backend import Backend
+from gpucluster.backend.holes.sums import ObservedSums, cell_counts, completed
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -17,9 +18,9 @@ from gpucluster.backend.records import (
     FuzzySums,
     Gaussians,
     GaussianSums,
-    Moments,
     Scatter,
 )
+from gpucluster.backend.updates import TINY
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.reading import AS_STORED
 from gpucluster.data.summary import Summary, probe_positions, typical_gap
@@ -34,7 +35,7 @@ PerRow: TypeAlias = Callable[[Chunk], Array]
 class Census:
     """What the first pass over the rows finds."""
 
-    moments: Moments  # of all rows, about the offset
+    sums: AssignSums  # of all rows, about the offset
     n_weighted: int  # the rows whose weight is not zero
     reach: float  # the farthest that a value lies from the offset
     backend_name: str  # what the pass ran on
@@ -44,13 +45,14 @@ class Census:
         everything = Centres(chunk.offset[None, None], np.ones((1, 1), bool))
         weights = chunk.block.weights
         n_weighted = len(chunk) if weights is None else int((weights > 0).sum())
-        moments = chunk.assign(everything, "diagonal").moments
-        return cls(moments, n_weighted, chunk.reach, chunk.backend.name)
+        return cls(
+            chunk.assign(everything, "diagonal"), n_weighted, chunk.reach, chunk.backend.name
+        )
 
     def __add__(self, other: Self) -> Self:
         return replace(
             self,
-            moments=self.moments + other.moments,
+            sums=self.sums + other.sums,
             n_weighted=self.n_weighted + other.n_weighted,
             reach=max(self.reach, other.reach),
         )
@@ -112,7 +114,11 @@ class Rows(ABC):
         return rows
 
     def assign(self, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
-        return self.reduce(lambda chunk: chunk.assign(centres, scatter))
+        """Sum over each centre's nearest rows. The moments are of whole rows, holes or not."""
+        sums = self.reduce(lambda chunk: chunk.assign(centres, scatter))
+        if isinstance(sums, ObservedSums):
+            return completed(self.xp, sums, self.backend.upload(centres.points))
+        return sums
 
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
         return self.reduce(lambda chunk: chunk.gaussian(gaussians, moments))
@@ -124,13 +130,19 @@ class Rows(ABC):
     def census(self) -> Census:
         return self.reduce(Census.of)
 
+    @property
+    def holed(self) -> bool:
+        """Whether any cell may be missing. Unless the rows are resident, the census tells."""
+        return self.reading.missing == "use" and isinstance(self.census.sums, ObservedSums)
+
     @cached_property
     def summary(self) -> Summary:
-        moments = self.census.moments.map(self.backend.download)
+        sums = replace(self.census.sums, squares=None).map(self.backend.download)
+        moments, present = sums.moments, np.maximum(cell_counts(sums)[0, 0], TINY)
         assert moments.second is not None
         weight = float(moments.counts[0, 0])
-        shift = moments.first[0, 0] / weight
-        variance = np.maximum(moments.second[0, 0] / weight - shift**2, 0)
+        shift = moments.first[0, 0] / present
+        variance = np.maximum(moments.second[0, 0] / present - shift**2, 0)
         n_observations = max(weight, self.census.n_weighted)
         return Summary(weight, n_observations, n_observations, self.offset + shift, variance)
 
@@ -147,7 +159,7 @@ class Rows(ABC):
             return np.full(self.n_features, np.sqrt(self.summary.variance.sum()) or 1.0)
 
         def gaps(probe: Chunk) -> Array:
-            X = probe.take(slice(None))
+            X = probe.block.X + probe.offset
             return typical_gap(probe.backend.xp, X, probe.weights, n_observations)
 
         deviations = np.sqrt(self.summary.variance)
@@ -171,6 +183,8 @@ def _extremes(chunk: Chunk) -> list[Array]:
     xp, X = chunk.backend.xp, chunk.block.X
     if chunk.block.weights is not None:
         X = X[xp.flatnonzero(chunk.weights)]
+    if chunk.holed:  # the offset is a value of the column
+        X = xp.where(xp.isnan(X), 0, X)
     return [X.min(axis=0) + chunk.offset, X.max(axis=0) + chunk.offset] if len(X) else []
 
 
@@ -191,6 +205,10 @@ class DividedRows(Rows):
     @property
     def n_rows(self) -> int:
         return self._source.n_rows
+
+    @property
+    def holed(self) -> bool:
+        return self._source.holed
 
     def reduce(self, function: Callable[[Chunk], T]) -> T:
         return self._source.reduce(self._after_dividing(function))

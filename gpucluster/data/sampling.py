@@ -98,7 +98,7 @@ def _gather(rows: Rows, positions: Array, chances: Array | None = None) -> Resid
         summary = replace(summary, n_effective=1 / (1 / summary.n_effective + noise))
         block = Block(block.X, weights.astype(rows.dtype))
     offset = rows.backend.upload(rows.offset.astype(np.float64))
-    sample = ResidentRows(Chunk(rows.backend, block, offset), rows.offset)
+    sample = ResidentRows(Chunk(rows.backend, block, offset, holed=rows.holed), rows.offset)
     sample.summary, sample.units, sample.reading = summary, rows.units, rows.reading
     return sample
 

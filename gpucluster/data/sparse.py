@@ -50,7 +50,8 @@ def load_sparse(
     finite = xp.isfinite(X.data)
     if not bool(finite.all()):
         at = int(finite.argmin())
-        refuse_value(float(X.data[at]), start + int(X.owners()[at]), int(X.indices[at]))
+        row, column = start + int(X.owners()[at]), int(X.indices[at])
+        refuse_value(float(X.data[at]), row, column, " and dense rows, as from X.toarray()")
     if reading.spherical:
         # First by the sum of magnitudes, so that no square leaves the range of float64.
         sizes, owners = X.holding(abs(X.data)).row_sums(), X.owners()

@@ -49,7 +49,11 @@ def central_values(xp: Any, probe: Block, reading: Reading) -> Array:
     X, n_counted = reading.rows(xp, X, X.dtype), len(X)
     if probe.weights is not None and (n_weighted := int((probe.weights > 0).sum())):
         X, n_counted = xp.where(probe.weights[:, None] > 0, X, xp.inf), n_weighted
-    medians = xp.sort(X, axis=0)[n_counted // 2]
+    if reading.missing == "use":
+        X = xp.sort(xp.where(xp.isnan(X), xp.inf, X), axis=0)
+        medians = X[(xp.inf > X).sum(axis=0) // 2, xp.arange(X.shape[1])]
+    else:
+        medians = xp.sort(X, axis=0)[n_counted // 2]
     # Such values are refused when their rows are loaded.
     return xp.where(xp.isfinite(medians), medians, 0)
 
@@ -76,12 +80,13 @@ def typical_gap(xp: Any, X: Array, weights: Array, n_observations: float) -> Arr
 
     For a Gaussian column this is the standard deviation. Unlike that, it hardly grows with the
     distance between groups or with outliers. Ties are passed over; all ties give infinity.
+    Holes are NaN.
     """
     n_gaps = int(min(MOST_GAPS, max(1, n_observations // 4)))
     levels = (np.arange(n_gaps + 1) + 0.5) / (n_gaps + 1)
     order = xp.argsort(X.T, axis=1)
     columns = xp.arange(X.shape[1])[:, None]
-    ranks = inverse_cdf(xp, weights[order], xp.asarray(levels))
+    ranks = inverse_cdf(xp, weights[order] * ~xp.isnan(X[order, columns]), xp.asarray(levels))
     quantiles = X[order[columns, ranks], columns]
     gaps = quantiles[:, 1:] - quantiles[:, :-1]
     n_open = (gaps > 0).sum(axis=1)

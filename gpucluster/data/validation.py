@@ -17,35 +17,44 @@ EXTENTS = {"float32": Range(1e-14, 1e13), "float64": Range(1e-120, 1e120)}
 WEIGHTS = {"float32": Range(1e-9, 1e9), "float64": Range(1e-50, 1e50)}
 
 
-def check_rows(xp: Any, centred: Array, original: Array, start: int) -> float:
+def check_rows(xp: Any, centred: Array, original: Array, start: int, holed: bool = False) -> float:
     """Return the largest centred magnitude, or raise if a value is not finite or out of range.
 
-    The rows are numbered from `start`.
+    The rows are numbered from `start`. If they are `holed`, NaN is passed over.
     """
     most = EXTENTS[centred.dtype.name].most
-    reach = float(xp.maximum(centred.max(), -centred.min()))
+    if holed:
+        reach = float(xp.fmax(abs(centred), 0).max())
+    else:
+        reach = float(xp.maximum(centred.max(), -centred.min()))
     if reach <= most:
         return reach
-    check_finite(xp, original, start)
+    check_finite(xp, xp.where(xp.isnan(original), 0, original) if holed else original, start)
     raise ValueError(
         f"X has values more than {most:g} apart, whose squares are too large for "
         f"{centred.dtype}. {_rescale('X', centred.dtype)}"
     )
 
 
-def check_finite(xp: Any, X: Array, start: int) -> None:
+def check_finite(xp: Any, X: Array, start: int, unless: str = "") -> None:
     """Raise at the first value that is not finite. The rows are numbered from `start`."""
     unusable = ~xp.isfinite(X)
     if bool(unusable.any()):
         row, column = divmod(int(unusable.argmax()), X.shape[1])
-        refuse_value(float(X[row, column]), start + row, column)
+        refuse_value(float(X[row, column]), start + row, column, unless)
 
 
-def refuse_value(value: float, row: int, column: int) -> NoReturn:
-    kind = "NaN" if np.isnan(value) else "infinity"
+def refuse_value(value: float, row: int, column: int, unless: str = "") -> NoReturn:
+    """Raise for a value that is not finite. `unless` is what ``missing="use"`` would also need."""
+    if not np.isnan(value):
+        raise ValueError(
+            f"X contains infinity at row {row}, column {column}. Drop such rows, or replace the "
+            'value: NaN marks it as unknown, for missing="use".'
+        )
     raise ValueError(
-        f"X contains {kind} at row {row}, column {column}. Drop such rows or fill "
-        "them in, for example with sklearn.impute.SimpleImputer."
+        f"X contains NaN at row {row}, column {column}: a missing or masked cell. With "
+        f'missing="use"{unless}, KMeans, GaussianMixture, their genetic forms and AutoCluster work '
+        "from the cells that each row has. Or drop such rows, or fill them in."
     )
 
 

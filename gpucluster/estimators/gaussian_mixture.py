@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from gpucluster.backend.records import Array, Centres
 from gpucluster.backend.states import LEAST_WEIGHT, Mixtures
 from gpucluster.data import Rows
+from gpucluster.data.reading import MISSING
 from gpucluster.estimators.bases.estimator import require_rows, solver_visits, warn_if_empty
 from gpucluster.estimators.bases.given_mixtures import entries_of, inverse
 from gpucluster.estimators.bases.incremental import Incremental
@@ -74,6 +75,9 @@ class GaussianMixture(MixtureModel, Incremental):
         Start `fit` from the mixture that the model already has, if it has one.
     verbose_interval : int, default=10
         With `verbose`, report the mean log-likelihood after every so many steps.
+    missing : {"error", "use"}, default="error"
+        With "use", a row may have NaN, ``pd.NA`` or masked cells. EM then maximises the
+        likelihood of the observed cells.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -110,6 +114,7 @@ class GaussianMixture(MixtureModel, Incremental):
         "reg_covar": [at_least(0), None],
         "max_iter": [integer(0)],
         "tol": [at_least(0)],
+        "missing": [one_of(*MISSING)],
         "learning_decay": [share("right")],
         "warm_start": ["boolean"],
         "verbose_interval": [integer(1)],
@@ -131,6 +136,7 @@ class GaussianMixture(MixtureModel, Incremental):
         learning_decay: float = 0.7,
         warm_start: bool = False,
         verbose_interval: int = 10,
+        missing: str = "error",
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -148,6 +154,7 @@ class GaussianMixture(MixtureModel, Incremental):
         self.learning_decay = learning_decay
         self.warm_start = warm_start
         self.verbose_interval = verbose_interval
+        self.missing = missing
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
-from gpucluster.data.reading import METRICS
+from gpucluster.data.reading import METRICS, MISSING
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import Search, require_rows, warn_unconverged
 from gpucluster.estimators.bases.parameters import above, at_least, integer, one_of
@@ -44,6 +44,9 @@ class GeneticKMeans(Search, CentreModel):
     metric : {"euclidean", "cosine"}, default="euclidean"
         With "cosine", rows count by direction: they and the centres are scaled to unit length,
         where a squared distance is 2 (1 - cosine).
+    missing : {"error", "use"}, default="error"
+        With "use", a row may have NaN, ``pd.NA`` or masked cells. Distances and centres are then
+        taken over the observed cells. Such rows must be dense, and the metric Euclidean.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -69,6 +72,7 @@ class GeneticKMeans(Search, CentreModel):
         "population_size": [integer(2)],
         "patience": [integer(1)],
         "tol": [at_least(0)],
+        "missing": [one_of(*MISSING)],
         "max_iter": [integer(1)],
         "metric": [one_of(*METRICS)],
     }
@@ -84,6 +88,7 @@ class GeneticKMeans(Search, CentreModel):
         max_iter: int = 1000,
         search_size: int | str | None = "auto",
         metric: str = "euclidean",
+        missing: str = "error",
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -96,6 +101,7 @@ class GeneticKMeans(Search, CentreModel):
         self.max_iter = max_iter
         self.search_size = search_size
         self.metric = metric
+        self.missing = missing
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose

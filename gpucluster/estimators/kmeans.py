@@ -3,9 +3,10 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.holes.sums import cell_counts
 from gpucluster.backend.records import Centres
 from gpucluster.data import ResidentRows, Rows
-from gpucluster.data.reading import METRICS
+from gpucluster.data.reading import METRICS, MISSING
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import require_rows, solver_visits, warn_unconverged
 from gpucluster.estimators.bases.incremental import Incremental
@@ -73,6 +74,9 @@ class KMeans(CentreModel, Incremental):
         Taken for programs written for scikit-learn. Both mean the same steps.
     copy_x : bool, default=True
         Taken likewise. X is never written to.
+    missing : {"error", "use"}, default="error"
+        With "use", a row may have NaN, ``pd.NA`` or masked cells. Distances and centres are then
+        taken over the observed cells. Such rows must be dense, and the metric Euclidean.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -95,6 +99,7 @@ class KMeans(CentreModel, Incremental):
         "max_iter": [integer(1)],
         "metric": [one_of(*METRICS)],
         "tol": [at_least(0)],
+        "missing": [one_of(*MISSING)],
         "algorithm": [one_of("lloyd", "elkan")],
         "copy_x": ["boolean"],
     }
@@ -110,6 +115,7 @@ class KMeans(CentreModel, Incremental):
         metric: str = "euclidean",
         algorithm: str = "lloyd",
         copy_x: bool = True,
+        missing: str = "error",
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -122,6 +128,7 @@ class KMeans(CentreModel, Incremental):
         self.metric = metric
         self.algorithm = algorithm
         self.copy_x = copy_x
+        self.missing = missing
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
@@ -140,7 +147,7 @@ class KMeans(CentreModel, Incremental):
         best = int(rows.assign(run.state).squares.sum(axis=1).argmin()) if len(starts) > 1 else 0
         sums = self._keep(rows, run.state[best : best + 1])
         self.inertia_ = float(sums.squares.sum())
-        self._running = {"counts": sums.moments.counts[0].copy()}
+        self._running = {"counts": cell_counts(sums)[0].copy()}
         if rows.reading.spherical:  # the centres are only the directions of the means
             self._running["centres"] = (self._centres().points + mean_shifts(np, sums.moments))[0]
         self.n_iter_ = int(run.n_iter[best])

@@ -92,9 +92,9 @@ def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
 
 def _plain_chunk(rows: Rows) -> Chunk | None:
     """Return the rows as one chunk, if they are one, and its passes are the backend's own."""
-    if not isinstance(rows, ResidentRows) or rows.sparse:
+    if not isinstance(rows, ResidentRows) or rows.sparse or rows.holed:
         return None
-    return rows.chunk if type(rows.chunk) is Chunk else None
+    return rows.chunk
 
 
 def descend(

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpucluster.backend.holes.sums import cell_counts
 from gpucluster.backend.records import Centres, Moments
+from gpucluster.backend.updates import TINY
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.em import Mixtures, Progress, em_step, maximise
-from gpucluster.solvers.lloyd import mean_shifts, worst_rows
+from gpucluster.solvers.lloyd import worst_rows
 from gpucluster.solvers.sphere import directions
 
 
@@ -18,18 +20,24 @@ def running_means(
     """Add the rows to the ``(K, d)`` means of `counts` earlier rows, and return both anew.
 
     Each centre stays the mean of all rows that were ever assigned to it (MacQueen). One that
-    has had none first moves to a row that is far from the others.
+    has had none first moves to a row that is far from the others. Once rows have had holes,
+    `counts` has a column for each feature.
     """
     download, active = rows.backend.download, np.ones((1, len(counts)), bool)
-    (empty,) = np.nonzero(counts == 0)
+    counts = counts.reshape(len(counts), -1)
+    (empty,) = np.nonzero(~counts.any(axis=1))
     if len(empty):
         far = worst_rows(rows, Centres(centres[None], active), len(empty)).map(download)
         points, centres = far.points[far.costs > 0], centres.copy()
         centres[empty[: len(points)]] = points
     points = directions(np, centres, centres) if rows.reading.spherical else centres
-    moments = rows.assign(Centres(points[None], active)).moments.map(download)
-    totals = moments + Moments(counts, counts[:, None] * (centres - points))
-    return points + mean_shifts(np, totals)[0], totals.counts[0]
+    batch = Centres(points[None], active)
+    sums = rows.reduce(lambda chunk: chunk.assign(batch)).map(download)  # of observed cells alone
+    first, totals = (
+        sums.moments.first[0] + counts * (centres - points),
+        cell_counts(sums)[0] + counts,
+    )
+    return points + first / np.maximum(totals, TINY), totals
 
 
 def stepwise_em(rows: Rows, before: Mixtures, rule: CovarianceRule, step: float) -> Progress:

@@ -19,6 +19,7 @@ from gpucluster.backend.choice import backend_for_size, chooses_by_size
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.records import Array
 from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
+from gpucluster.data.holes import require_values
 from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import PerRow
 from gpucluster.data.sparse import is_sparse, stored_values
@@ -72,6 +73,7 @@ class Estimator(BaseEstimator, ABC):
         with self._refitting(), self._open(X, sample_weight, fitting=True) as rows:
             self._offset, self.backend_ = rows.offset, rows.census.backend_name
             self._metric = rows.reading.metric
+            require_values(rows, getattr(self, "feature_names_in_", None))
             self._fit(rows, self._generator())
             self._label_training_rows(rows)
         return self
@@ -100,6 +102,9 @@ class Estimator(BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._takes_sparse
+        tags.input_tags.allow_nan = (
+            self._reading().missing == "use" and not self._reading().spherical
+        )
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -157,8 +162,13 @@ class Estimator(BaseEstimator, ABC):
             raise
 
     @contextmanager
-    def _open(self, X: Any, sample_weight: Any = None, *, fitting: bool = False) -> Iterator[Rows]:
-        """Check X and open it on the backend. New rows are read as the training rows were."""
+    def _open(
+        self, X: Any, sample_weight: Any = None, *, fitting: bool = False, filling: bool = False
+    ) -> Iterator[Rows]:
+        """Check X and open it on the backend. New rows are read as the training rows were.
+
+        Rows for `filling` may have holes, and are not centred, so that the rest keep every bit.
+        """
         if not fitting:
             check_is_fitted(self)
         table = as_table(X)
@@ -170,11 +180,17 @@ class Estimator(BaseEstimator, ABC):
             )
         validate_data(self, header(X, table), reset=fitting, skip_check_array=True)
         offset = None if fitting else self._origin(table.shape[1])
-        as_fitted = not fitting and hasattr(self, "_offset")
-        reading = Reading(getattr(self, "_metric" if as_fitted else "metric", "euclidean"))
+        reading = self._reading(as_fitted=not fitting and hasattr(self, "_offset"))
+        if filling:
+            offset = np.zeros(table.shape[1], working_dtype(table.dtype))
+            reading = Reading(missing="use")
         backend = backend_name_for(self, table, fitting=fitting)
         with opened(table, sample_weight, backend, offset, reading) as rows:
             yield rows
+
+    def _reading(self, *, as_fitted: bool = False) -> Reading:
+        metric = getattr(self, "_metric" if as_fitted else "metric", "euclidean")
+        return Reading(metric, getattr(self, "missing", "error"))
 
     def _generator(self) -> np.random.Generator:
         if isinstance(self.random_state, np.random.Generator | int | np.integer):

@@ -41,6 +41,15 @@ class MixtureModel(Estimator):
             mixture = self._gaussians()
             return rows.collect(lambda tile: -tile.gaussian_rows(mixture).costs[0])
 
+    def impute(self, X: Any) -> Array:
+        """Return a copy of X with each missing cell at its mean, given the cells that its row has.
+
+        A row with no value gets the mixture's mean. This works whatever `missing` says.
+        """
+        with self._open(X, filling=True) as rows:
+            mixture = self._gaussians()
+            return rows.collect(lambda tile: tile.filled(mixture).block.X, rows.n_features)
+
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the mean log density of the rows."""
         return self._evidence(X, sample_weight).log_likelihood

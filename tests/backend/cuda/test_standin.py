@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
 from gpucluster.backend.cuda.differences import WHITEN
+
 from tests.backend.cuda.emulator import KernelFault
 
 real_cupy = pytest.importorskip("cupy")

@@ -1,0 +1,11 @@
+"""The passes over rows with holes: cells that are missing, and hold NaN."""
+
+from gpucluster.backend.holes.tensor import HoledPasses
+from gpucluster.backend.interface import Backend
+
+__all__ = ["HoledPasses", "holed_passes"]
+
+
+def holed_passes(backend: Backend) -> HoledPasses:
+    """Return the backend's passes for a block with holes."""
+    return HoledPasses(backend)

@@ -1,0 +1,56 @@
+"""Missing cells: how they come in, and how a mixture fills them."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpucluster.backend.holes.sums import cell_counts
+from gpucluster.backend.records import Gaussians
+from gpucluster.data.local import ResidentRows
+from gpucluster.data.reading import working_dtype
+from gpucluster.data.rows import Rows
+
+
+def marked_by_nan(X: Any) -> Any:
+    """Return X with NaN for its masked cells, and for ``pd.NA`` among Python objects."""
+    if np.ma.is_masked(X):
+        return X.astype(working_dtype(X.dtype)).filled(np.nan)
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return X
+    if isinstance(X, pandas.DataFrame):
+        return X.to_numpy(object, na_value=np.nan) if any(X.dtypes == "object") else X
+    if isinstance(X, np.ndarray) and X.dtype == object:
+        return np.where(pandas.isna(X), np.nan, X)
+    return X
+
+
+def require_values(rows: Rows, names: Any = None) -> None:
+    """Refuse rows with a column in which no cell of any weight is observed."""
+    if not rows.holed:
+        return
+    (empty,) = np.nonzero(rows.backend.download(cell_counts(rows.census.sums))[0, 0] == 0)
+    if len(empty):
+        named = [str(column) if names is None else repr(names[column]) for column in empty[:10]]
+        listed = ", ".join(named) + (f" and {len(empty) - 10} more" if len(empty) > 10 else "")
+        columns, them = ("columns", "them") if len(empty) > 1 else ("column", "it")
+        raise ValueError(
+            f"X has no value in {columns} {listed}: every cell is missing, or in a row of no "
+            f"weight. Leave {them} out."
+        )
+
+
+def filled_rows(rows: ResidentRows, mixture: Gaussians) -> ResidentRows:
+    """Return the rows with each hole at its conditional mean under one mixture.
+
+    They keep their weights, and the summary and units of the observed cells.
+    """
+    if not rows.holed:
+        return rows
+    filled = ResidentRows(rows.chunk.filled(mixture), rows.offset)
+    filled.summary, filled.units = rows.summary, rows.units
+    filled.reading = replace(rows.reading, missing="error")
+    filled.from_device, filled.from_file = rows.from_device, rows.from_file
+    return filled
