@@ -19,7 +19,7 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
-from gpucluster.backend.simd import schedule
+from gpucluster.backend.simd import pruning, schedule
 from gpucluster.backend.simd.cholesky import Matrices
 from gpucluster.backend.simd.compiler import processor
 from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Variant
@@ -54,6 +54,14 @@ def _variant(name: Any, block: Block, by_row: bool = False, **options: Any) -> V
     d = block.X.shape[1]
     width = d if d <= WIDEST_UNROLLED else None
     return Variant(name, _DTYPES[block.X.dtype], width, by_row, **options)
+
+
+def _prunable(block: Block, centres: Centres) -> bool:
+    shape = (*centres.active.shape, block.X.shape[1])
+    if block.X.dtype not in _DTYPES or not pruning.suits(block, shape[1]):
+        return False
+    _checked("points", centres.points, shape)
+    return True
 
 
 def _arguments(
@@ -189,6 +197,7 @@ class SimdBackend(CompiledUpdates):
 
     def __init__(self, n_threads: int | None = None) -> None:
         self.n_threads = n_threads
+        self._pruned = pruning.PrunedPasses(n_threads)
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -196,6 +205,8 @@ class SimdBackend(CompiledUpdates):
         return f"SIMD kernels ({processor().name}, {count} thread{'s' * (count > 1)})"
 
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
+        if not scatter and centres.anchors is None and _prunable(block, centres):
+            return self._pruned.assign(block, centres)
         return _Pass("assign", block, centres, self.n_threads, scatter).result()
 
     def gaussian(self, block: Block, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
@@ -204,10 +215,18 @@ class SimdBackend(CompiledUpdates):
     def fuzzy(self, block: Block, centres: Centres, m: float) -> FuzzySums:
         return _Pass("fuzzy", block, centres, self.n_threads, m).result()
 
-    def repeated(self, name: PassName, block: Block, offset: Array, *options: Any) -> _Repeated:
-        return _Repeated(lambda held: _Pass(name, block, held, self.n_threads, *options), offset)
+    def repeated(
+        self, name: PassName, block: Block, offset: Array, *options: Any
+    ) -> Callable[[Any], Any]:
+        fused = _Repeated(lambda held: _Pass(name, block, held, self.n_threads, *options), offset)
+        if name != "assign" or any(options) or block.X.shape[1] < pruning.FEWEST_FEATURES:
+            return fused
+        pruned = self._pruned.repeated(block, offset)
+        return lambda c: (pruned if c.anchors is None and _prunable(block, c) else fused)(c)
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
+        if _prunable(block, centres):
+            return self._pruned.assign_rows(block, centres)
         variant = _variant("assign", block, by_row=True)
         return self._rows(variant, _arguments(variant, block, centres))
 
