@@ -15,6 +15,7 @@ from cuda.bindings import nvrtc
 from gpucluster.backend.cuda.layout import Layout, choose_route
 from gpucluster.backend.cuda.products import products_program
 from gpucluster.backend.cuda.programs import read_source
+from gpucluster.backend.cuda.seeding import seeding_program
 from gpucluster.backend.cuda.sparse import sparse_program
 from gpucluster.backend.cuda.updates import UPDATES
 
@@ -25,7 +26,12 @@ SCATTERS = {
     "gaussian": ("diagonal", "full"),
     "fuzzy": (None,),
 }
-OTHER_PROGRAMS = (UPDATES, *map(products_program, DTYPES), *map(sparse_program, DTYPES))
+OTHER_PROGRAMS = (
+    UPDATES,
+    *map(products_program, DTYPES),
+    *map(seeding_program, DTYPES),
+    *map(sparse_program, DTYPES),
+)
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")  # it adds these to ours
 N_CLUSTERS = 10
 

@@ -22,6 +22,8 @@ from gpucluster.data.weights import as_weights
 
 RESIDENT_SHARE = 0.4
 """The share of free memory that a working copy may take: a search may make a rescaled one too."""
+WIDENED_VALUES = 1 << 23
+"""The most half-precision values that are given a working copy where they already are."""
 
 
 def as_table(X: Any) -> Array:
@@ -115,7 +117,11 @@ def _keeps_copy(rows: StreamedRows, X: Array) -> bool:
     n_values = rows.n_rows * stored_per_row(X)
     if n_values <= rows.chunk_values:
         return True
-    if is_half(X.dtype) and rows.from_device == rows.backend.on_device:
+    if (
+        is_half(X.dtype)
+        and n_values > WIDENED_VALUES
+        and rows.from_device == rows.backend.on_device
+    ):
         return False  # half precision is chosen to save memory, and a copy would treble it
     if rows.from_file and not rows.backend.on_device:
         return False

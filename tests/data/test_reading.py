@@ -10,7 +10,7 @@ from sklearn.preprocessing import normalize
 
 import gpucluster
 from gpucluster import GeneticKMeans, KMeans
-from gpucluster.data import local
+from gpucluster.data import intake, local
 
 RNG = np.random.default_rng(0)
 UNIT = normalize(RNG.normal(size=(4, 12))[np.arange(300) % 4] + RNG.normal(size=(300, 12)))
@@ -43,6 +43,7 @@ def test_a_bfloat16_tensor_on_the_host_is_read_by_its_bits(monkeypatch):
 @pytest.mark.parametrize("dtype", [np.float16, bfloat16])
 def test_half_precision_is_fitted_without_a_copy(monkeypatch, dtype):
     monkeypatch.setattr(local, "CHUNK_VALUES", 1 << 16)
+    monkeypatch.setattr(intake, "WIDENED_VALUES", 1 << 16)
     half = np.tile(UNIT.astype(dtype), (2000, 1))
     model = KMeans(4, random_state=0).fit(half[:40_000])
     tracemalloc.start()

@@ -1,21 +1,27 @@
-"""Starting centres for a population."""
+"""Starting centres for a population. A model's do not depend on how many models follow it."""
 
 import numpy as np
 
+from gpucluster.backend.cuda.seeding import greedy_seeds
 from gpucluster.backend.records import Array, Centres
 from gpucluster.backend.tensor import spans
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
 from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.clock import Clock
+from gpucluster.solvers.starts.pools import pooled_seeds
 
 SEEDING_ROWS = 1 << 15
-SEEDING_VALUES = 1 << 24
-SEEDING_ROWS_PER_CLUSTER = 64
+SEEDING_VALUES = 1 << 23
+SEEDING_ROWS_PER_CLUSTER = 16
+FEWEST_POOLED, LEAST_POOLED_WORK = 64, 1 << 27
+"""From this many centres, and this many multiply-adds in a pass, they are added in batches."""
 
 
 def seeding_sample(rows: Rows, n_clusters: int, rng: np.random.Generator) -> ResidentRows:
     """Return the rows to seed from: all of them, or a sample where that saves work."""
-    affordable = min(SEEDING_ROWS, SEEDING_VALUES // rows.n_features)
+    affordable = (
+        SEEDING_ROWS if rows.sparse else min(SEEDING_ROWS, SEEDING_VALUES // rows.n_features)
+    )
     size = max(affordable, SEEDING_ROWS_PER_CLUSTER * n_clusters)
     return importance_sample(rows, size, rng, n_clusters)
 
@@ -49,31 +55,41 @@ def kmeans_plus_plus(
     """Give model p ``sizes[p]`` centres by greedy k-means++ (Arthur and Vassilvitskii).
 
     No squared distance counts for more than `cap`, which keeps outliers from drawing the centres.
+    Many centres are added in batches: see `pools`.
     Once the `clock` runs out, the centres still missing are drawn all at once.
     """
     n_slots = int(sizes.max())
     chunk = seeding_sample(rows, n_slots, rng).chunk
-    n_trials = 2 + int(np.log(n_slots))
-    levels = rows.backend.upload(rng.random((n_slots, len(sizes), n_trials)))
-    batches = spans(len(sizes), n_trials * len(chunk), rows.backend.tile_values())
-    points = [_spread_out(chunk, levels[:, models], cap, clock or Clock()) for models in batches]
-    return Centres(rows.xp.concatenate(points), first_slots(rows, sizes))
+    xp, clock = rows.xp, clock or Clock()
+    work = len(chunk) * n_slots * (chunk.row_values + 16)
+    if n_slots >= FEWEST_POOLED and work >= LEAST_POOLED_WORK:
+        seeds = (pooled_seeds(chunk, int(size), rng, cap, clock) for size in sizes)
+        points = [chunk.take(own[xp.arange(n_slots) % len(own)])[None] for own in seeds]
+    else:
+        levels = rng.random((len(sizes), n_slots, 2 + int(np.log(n_slots))))
+        held = levels.shape[2] * max(len(chunk), rows.n_features)
+        batches = spans(len(sizes), held, rows.backend.tile_values())
+        points = [_spread_out(chunk, levels[models], cap, clock) for models in batches]
+    return Centres(xp.concatenate(points) if points[1:] else points[0], first_slots(rows, sizes))
 
 
-def _spread_out(chunk: Chunk, levels: Array, cap: float, clock: Clock) -> Array:
+def _spread_out(chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock) -> Array:
     """Add centres in turn: the best of a few rows drawn by their squared distance to the rest."""
-    xp, weights, weighted = chunk.backend.xp, chunk.weights, chunk.block.weights is not None
-    n_slots, n_models, n_trials = levels.shape
+    xp, levels = chunk.backend.xp, chunk.backend.upload(levels)
+    if chunk.backend.on_device and not chunk.sparse:
+        return greedy_seeds(xp, chunk.block, chunk.offset, levels, cap)
+    weights, weighted = chunk.weights, chunk.block.weights is not None
+    n_models, n_slots, n_trials = levels.shape
     models = xp.arange(n_models)
     points = xp.empty((n_models, n_slots, chunk.block.X.shape[1]))
-    points[:, 0] = chunk.take(inverse_cdf(xp, weights[None], levels[0, None, :, 0])[0])
+    points[:, 0] = chunk.take(inverse_cdf(xp, weights[None], levels[None, :, 0, 0])[0])
     nearest = xp.minimum(chunk.squared_distances(points[:, 0]), cap)
     for slot in range(1, n_slots):
         mass = nearest * weights if weighted else nearest
         if clock.expired:
-            points[:, slot:] = chunk.take(inverse_cdf(xp, mass, levels[slot:, :, 0].T))
+            points[:, slot:] = chunk.take(inverse_cdf(xp, mass, levels[:, slot:, 0]))
             break
-        trials = chunk.take(inverse_cdf(xp, mass, levels[slot]))
+        trials = chunk.take(inverse_cdf(xp, mass, levels[:, slot]))
         costs = chunk.squared_distances(trials.reshape(n_models * n_trials, -1))
         costs = costs.reshape(n_models, n_trials, -1)
         xp.minimum(costs, nearest[:, None], out=costs)
