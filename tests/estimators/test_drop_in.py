@@ -137,7 +137,6 @@ def test_parts_set_by_hand_that_do_not_agree_are_refused():
 
 
 @pytest.mark.parametrize("init_params", INIT_PARAMS)
-@pytest.mark.xfail(reason="k-means++ draws depend on the number of models")
 def test_more_starts_never_give_a_worse_mixture(init_params):
     for seed in range(3):
         model = GaussianMixture(4, init_params=init_params, random_state=seed)
@@ -145,4 +144,5 @@ def test_more_starts_never_give_a_worse_mixture(init_params):
             (model.set_params(n_init=n_init).fit(LEVEL).lower_bound_, model.score(LEVEL))
             for n_init in (1, 2, 3, 5)
         ]
-        assert np.diff(results, axis=0).min() >= 0
+        # Two starts may reach one optimum, whose score then differs by the order of its terms.
+        assert (np.diff(results, axis=0) >= [0, -1e-14]).all()
