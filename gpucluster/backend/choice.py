@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucluster.backend.cuda import CudaBackend
+from gpucluster.backend.cuda.blas import dot_products
 from gpucluster.backend.device_input import INSTALL_ADVICE, is_device_array, to_cupy
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.tensor import TensorBackend
@@ -118,8 +119,10 @@ def _trial_fault(xp: Any, device: int | None) -> GpuFault | None:
     backend, covariance = CudaBackend(device), np.array([[4.0, 2.0], [2.0, 5.0]])
     try:
         with backend.activate():
-            whitener = backend.whiten(xp.asarray(covariance), xp.full(2, 1e-9))
-            inverse = backend.download(whitener @ whitener.T)
+            whitener = backend.whiten(xp.asarray(covariance), xp.asarray(np.full(2, 1e-9)))
+            product = xp.empty((2, 2), np.float64)
+            dot_products(xp, whitener, whitener, product)
+            inverse = backend.download(product)
     except Exception as error:  # each of those libraries has errors of its own
         return GpuFault(f"a trial launch failed ({_gist(error)})", installed=True)
     if not np.allclose(inverse @ covariance, np.eye(2)):

@@ -20,7 +20,7 @@ def is_device_array(X: Any) -> bool:
         return True
     # DLPack first: a tensor that needs gradients raises when asked for the array interface.
     if hasattr(type(X), "__dlpack_device__"):
-        return X.__dlpack_device__()[0] in _DLPACK_CUDA_DEVICES
+        return not _is_sharded_on_host(X) and X.__dlpack_device__()[0] in _DLPACK_CUDA_DEVICES
     return hasattr(X, "__cuda_array_interface__")
 
 
@@ -41,13 +41,41 @@ def to_cupy(X: Any) -> Array:
     if getattr(X, "requires_grad", False):
         X = X.detach()
     if hasattr(type(X), "__dlpack_device__"):
-        return cupy.from_dlpack(X)  # which orders the producer's work before the current stream
+        try:
+            return cupy.from_dlpack(X)  # which orders the producer's work before the current stream
+        except (ImportError, NotImplementedError, TypeError):
+            if not str(getattr(X, "dtype", "")).endswith("bfloat16"):
+                raise
+        # CuPy has that dtype only with ml_dtypes. Widening it is exact.
+        return cupy.from_dlpack(X.float() if hasattr(X, "float") else X.astype("float32"))
     return cupy.asarray(X)
+
+
+def on_current_device(array: Array) -> Array:
+    """Return a CuPy array on the current device, copied there if it is on another."""
+    import cupy
+
+    if array.device.id == cupy.cuda.runtime.getDevice():
+        return array
+    with array.device:
+        contiguous = cupy.ascontiguousarray(array).reshape(array.shape)
+    return cupy.asarray(contiguous)
 
 
 def to_host(values: Any) -> np.ndarray:
     """Return any array as a NumPy array, copied from its device if it is on one."""
     return to_cupy(values).get() if is_device_array(values) else np.asarray(values)
+
+
+def _is_sharded_on_host(X: Any) -> bool:
+    """Tell whether `X` is a JAX array spread over CPUs, and refuse one on several others."""
+    devices = X.devices() if hasattr(type(X), "devices") else ()
+    if len(devices) > 1 and any(device.platform != "cpu" for device in devices):
+        raise ValueError(
+            f"The array is sharded over {len(devices)} devices, but a fit uses one. Gather it with "
+            "jax.device_put(X, jax.devices()[0]), or use Dask with a worker for each device."
+        )
+    return len(devices) > 1
 
 
 def _is_device_frame(X: Any) -> bool:

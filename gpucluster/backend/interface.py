@@ -125,10 +125,13 @@ class Backend(ABC):
     def free_bytes(self) -> int:
         return psutil.virtual_memory().available
 
+    def has_room(self, n_bytes: float) -> bool:
+        return n_bytes <= self.free_bytes()
+
     def require(self, n_bytes: float, purpose: str, remedy: str) -> None:
         """Refuse a job that needs more memory than is free."""
-        free = self.free_bytes()
-        if n_bytes > free:
+        if not self.has_room(n_bytes):
+            free = self.free_bytes()
             raise MemoryError(
                 f"{purpose} needs about {n_bytes / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB are "
                 f"free on the {'device' if self.on_device else 'host'}. {remedy}"

@@ -1,10 +1,19 @@
 """``gpucluster doctor``: say which backend ``auto`` picks, check its passes, and time them."""
 
+import json
 import os
+import platform
 import time
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import partial
+from importlib import metadata
+from typing import Any
 
+from sklearn.datasets import make_blobs
+
+import gpucluster
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.choice import VARIABLE, gpu_fault
 from gpucluster.backend.parity import PASSES, TOLERANCES, Problem, Shape, pass_error
@@ -12,46 +21,117 @@ from gpucluster.backend.records import Block
 
 CHECKED = (
     Shape(n_rows=1100, n_features=7, n_models=5, n_slots=19),
+    Shape(n_rows=300, n_features=16, n_models=2, n_slots=12),
     Shape(n_rows=300, n_features=70, n_models=3, n_slots=4),
     Shape(n_rows=300, n_features=70, n_models=3, n_slots=4, separation=1e4),
 )
 TIMED = Shape(n_rows=2_000, n_features=7, n_models=32, n_slots=10)
 CPU_COPIES, GPU_COPIES = 10, 500  # of the timed rows
 N_TIMINGS = 3
+FITS: dict[str, dict[str, int]] = {
+    "KMeans": {"n_clusters": 32, "n_init": 8},
+    "GaussianMixture": {"n_components": 16, "n_init": 4},
+    "GeneticKMeans": {"n_clusters": 16},
+    "AutoCluster": {},
+}
+FIT_ROWS, FIT_FEATURES, GPU_FIT_COPIES = 5_000, 8, 40
 
 
-def run() -> int:
+def run(as_json: bool = False) -> int:
     """Print the report, and return the exit status: 1 if anything is wrong, else 0."""
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             backend = select_backend("auto")  # its warning is in the report
     except (RuntimeError, ValueError) as error:
-        print(error)
+        print(_json(ok=False, error=str(error)) if as_json else error)
         return 1
+    n_rows = TIMED.n_rows * (GPU_COPIES if backend.on_device else CPU_COPIES)
+    return int(not (_print_json if as_json else _print_text)(backend, n_rows))
+
+
+def _print_text(backend: Backend, n_rows: int) -> bool:
     print(f"Backend: {backend.name}, {backend.description}")
     print(f"Why:     {_reason(backend)}\n".replace(". ", ".\n         "))
-
-    widths = " and ".join(map(str, sorted({shape.n_features for shape in CHECKED})))
-    n_rows = TIMED.n_rows * (GPU_COPIES if backend.on_device else CPU_COPIES)
+    widths = ", ".join(map(str, sorted({shape.n_features for shape in CHECKED})))
     print(f"Errors are relative to the float64 reference, on {widths} features.")
     print(
         f"Times are for {TIMED.n_models} models of up to {TIMED.n_slots} clusters on "
         f"{n_rows:,} x {TIMED.n_features} float32 rows. A first run also compiles the kernels.\n"
     )
     print(f"{'pass':28}{'float32':>9}{'float64':>9}{'ms':>10}")
-    problems = {dtype: [Problem.draw(shape, dtype) for shape in CHECKED] for dtype in TOLERANCES}
-    with backend.activate():
-        timed = _lengthened(backend, Problem.draw(TIMED, "float32"), n_rows // TIMED.n_rows)
-        failed = [name for name in PASSES if not _report(backend, name, problems, timed)]
-
-    if failed:
+    n_failed = 0
+    for name, check in _checks(backend, n_rows):
+        n_failed += not check["ok"]
+        if "error" in check:
+            print(f"{name:28}  FAILED with {check['error']}", flush=True)
+            continue
+        errors = "".join(f"{error:9.0e}" for error in check["errors"].values())
+        verdict = "" if check["ok"] else "  MISMATCH"
+        print(f"{name:28}{errors}{1e3 * check['seconds']:10.2f}{verdict}", flush=True)
+    if n_failed:
         print(
-            f"\n{len(failed)} of {len(PASSES)} passes failed. Do not rely on this backend here: "
-            f"set {VARIABLE}={'numba' if backend.on_device else 'numpy'}, and report this output."
+            f"\n{n_failed} of {len(PASSES)} passes failed. Do not rely on this backend here: "
+            f"set {VARIABLE}={'numba' if backend.on_device else 'numpy'}, and report the output of "
+            "`gpucluster doctor --json`."
         )
-        return 1
-    print("\nEvery pass matches the reference.")
-    return 0
+    else:
+        print("\nEvery pass matches the reference.")
+    return not n_failed
+
+
+def _print_json(backend: Backend, n_rows: int) -> bool:
+    fits, passes = list(_fits(backend)), dict(_checks(backend, n_rows))
+    for check in passes.values():  # JSON has no infinity
+        check["errors"] = {dtype: min(e, 1e308) for dtype, e in check.get("errors", {}).items()}
+    runs = [run for fit in fits for run in fit["backends"].values()]
+    ok = all(check["ok"] for check in passes.values()) and not any("error" in run for run in runs)
+    print(
+        _json(
+            ok=ok,
+            backend=backend.name,
+            description=backend.description,
+            why=_reason(backend),
+            cpu=select_backend("numba").description,
+            free_bytes=int(backend.free_bytes()),
+            timed=asdict(replace(TIMED, n_rows=n_rows)),
+            passes=passes,
+            fits=fits,
+        )
+    )
+    return ok
+
+
+def _json(**report: Any) -> str:
+    names = ("gpucluster", "numpy", "scikit-learn", "llvmlite", "cupy", "nvidia-cuda-")
+    found = {dist.name or "": dist.version for dist in metadata.distributions()}
+    versions = {name: found[name] for name in sorted(found) if name.startswith(names)}
+    versions |= {"gpucluster": gpucluster.__version__, "python": platform.python_version()}
+    return json.dumps(report | {"platform": platform.platform(), "versions": versions}, indent=2)
+
+
+def _fits(backend: Backend) -> Iterator[dict[str, Any]]:
+    """Time whole fits of host rows on the backend and, if that is a device, on the CPU."""
+    n_rows = FIT_ROWS * (GPU_FIT_COPIES if backend.on_device else 1)
+    X = make_blobs(n_rows, FIT_FEATURES, centers=8, random_state=0)[0].astype("float32")
+    names = [backend.name, "numba"] if backend.on_device else [backend.name]
+    for estimator, parameters in FITS.items():
+        make = partial(getattr(gpucluster, estimator), random_state=0, **parameters)
+        runs = {name: _timed_fit(make(backend=name), X) for name in names}
+        yield {"estimator": estimator, "parameters": parameters, "shape": X.shape, "backends": runs}
+
+
+def _timed_fit(model: Any, X: Any) -> dict[str, Any]:
+    """Fit twice: the first time also compiles or loads the kernels."""
+    times = []
+    try:
+        for _ in range(2):
+            start = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                model.fit(X)
+            times.append(time.perf_counter() - start)
+    except Exception as error:  # whatever it is, it belongs in the report
+        return {"error": f"{type(error).__name__}: {error}"}
+    return {"first_seconds": times[0], "seconds": times[1], "n_clusters": int(model.n_clusters_)}
 
 
 def _reason(backend: Backend) -> str:
@@ -74,23 +154,22 @@ def _lengthened(backend: Backend, problem: Problem, copies: int) -> Problem:
     return replace(plain, block=Block(backend.xp.tile(plain.block.X, (copies, 1))))
 
 
-def _report(
-    backend: Backend, name: str, problems: dict[str, list[Problem]], timed: Problem
-) -> bool:
-    """Print one pass's line, and tell whether it is right."""
-    try:
-        errors = {
-            dtype: max(pass_error(backend, name, problem) for problem in of_dtype)
-            for dtype, of_dtype in problems.items()
-        }
-        seconds = min(_seconds(backend, name, timed) for _ in range(N_TIMINGS))
-    except Exception as error:  # whatever it is, it belongs in the report
-        print(f"{name:28}  FAILED with {type(error).__name__}: {error}", flush=True)
-        return False
-    right = all(errors[dtype] <= tolerance for dtype, tolerance in TOLERANCES.items())
-    columns = "".join(f"{error:9.0e}" for error in errors.values())
-    print(f"{name:28}{columns}{1e3 * seconds:10.2f}{'' if right else '  MISMATCH'}", flush=True)
-    return right
+def _checks(backend: Backend, n_rows: int) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each pass's name, with whether it is right, and its errors and time or its failure."""
+    problems = {dtype: [Problem.draw(shape, dtype) for shape in CHECKED] for dtype in TOLERANCES}
+    timed = _lengthened(backend, Problem.draw(TIMED, "float32"), n_rows // TIMED.n_rows)
+    for name in PASSES:
+        try:
+            errors = {
+                dtype: max(pass_error(backend, name, problem) for problem in of_dtype)
+                for dtype, of_dtype in problems.items()
+            }
+            seconds = min(_seconds(backend, name, timed) for _ in range(N_TIMINGS))
+        except Exception as error:  # whatever it is, it belongs in the report
+            yield name, {"ok": False, "error": f"{type(error).__name__}: {error}"}
+        else:
+            ok = all(errors[dtype] <= tolerance for dtype, tolerance in TOLERANCES.items())
+            yield name, {"ok": ok, "errors": errors, "seconds": seconds}
 
 
 def _seconds(backend: Backend, name: str, problem: Problem) -> float:

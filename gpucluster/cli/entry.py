@@ -54,7 +54,7 @@ def _dispatch(argv: Sequence[str]) -> int:
 
 def _run(options: Namespace) -> int:
     if options.command == "doctor":
-        return import_module("gpucluster.cli.doctor").run()
+        return import_module("gpucluster.cli.doctor").run(as_json=options.json)
     if options.command == "methods":
         return import_module("gpucluster.cli.methods").run(options.method)
     command = import_module(f"gpucluster.cli.{options.command}")

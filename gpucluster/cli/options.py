@@ -125,7 +125,10 @@ def _parsers() -> tuple[Parser, Parser]:
 
     methods = command("methods", "list the methods, or the parameters of one")
     methods.add_argument("method", nargs="?", metavar="METHOD")
-    command("doctor", "say which backend is used and why, and check it")
+    doctor = command("doctor", "say which backend is used and why, and check it")
+    doctor.add_argument(
+        "--json", action="store_true", help="also time whole fits, and write JSON for a bug report"
+    )
     return parser, fit
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from gpucluster.backend import Backend, select_backend
-from gpucluster.backend.device_input import is_device_array, to_cupy
+from gpucluster.backend.device_input import is_device_array, to_cupy, to_host
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
 from gpucluster.data.local import StreamedRows
@@ -104,6 +104,8 @@ def open_rows(
 ) -> Rows:
     """Open a table that this process can read. A fit keeps a working copy if there is room."""
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
+    if not backend.on_device and is_device_array(sample_weight):
+        sample_weight = to_host(sample_weight)
     weights = None if sample_weight is None else as_weights(sample_weight, len(X), dtype)
     streamed = StreamedRows(X, weights, backend, offset, reading)
     if offset is not None:
@@ -125,4 +127,4 @@ def _keeps_copy(rows: StreamedRows, X: Array) -> bool:
         return False  # half precision is chosen to save memory, and a copy would treble it
     if rows.from_file and not rows.backend.on_device:
         return False
-    return n_values * rows.dtype.itemsize <= RESIDENT_SHARE * rows.backend.free_bytes()
+    return rows.backend.has_room(n_values * rows.dtype.itemsize / RESIDENT_SHARE)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.backend.device_input import is_device_array, to_cupy
+from gpucluster.backend.device_input import is_device_array, on_current_device, to_cupy
 from gpucluster.backend.records import Array
 from gpucluster.backend.tensor import spans
 from gpucluster.data.local import CHUNK_VALUES
@@ -13,9 +13,9 @@ from gpucluster.data.validation import check_weight_shape, check_weights
 
 
 def as_weights(sample_weight: Any, n_rows: int, dtype: np.dtype) -> Array:
-    """Return checked weights, where they already live, for rows computed in `dtype`."""
+    """Return checked weights for rows computed in `dtype`, on the host or the current device."""
     on_device = is_device_array(sample_weight)
-    weights = to_cupy(sample_weight) if on_device else np.asarray(sample_weight)
+    weights = on_current_device(to_cupy(sample_weight)) if on_device else np.asarray(sample_weight)
     if weights.dtype.kind == "O":
         weights = weights.astype(np.float64)
     if weights.ndim == 0:

@@ -1,3 +1,4 @@
+import json
 import sys
 
 import pytest
@@ -14,6 +15,8 @@ def small_problems(monkeypatch):
     monkeypatch.setattr(doctor, "CHECKED", (Shape(100, 4, 2, 3),))
     monkeypatch.setattr(doctor, "TIMED", Shape(10, 4, 2, 3))
     monkeypatch.setattr(doctor, "GPU_COPIES", 2)
+    monkeypatch.setattr(doctor, "FITS", {"KMeans": {"n_clusters": 3}})
+    monkeypatch.setattr(doctor, "FIT_ROWS", 5)
 
 
 def lines_with(word, report):
@@ -57,3 +60,27 @@ def test_it_explains_the_variable(capsys, monkeypatch):
     monkeypatch.setenv("GPUCLUSTER_BACKEND", "cupy")
     assert doctor.run() == 1
     assert "GPUCLUSTER_BACKEND=cupy needs a working GPU" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("kind", [SIMULATED, REAL])
+def test_json_has_every_pass_and_whole_fits_beside_the_cpu(capsys, kind):
+    with cupy_on(kind):
+        assert main(["doctor", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["ok"], report["backend"], [*report["passes"]]) == (True, "cupy", [*PASSES])
+    assert report["versions"].keys() >= {"gpucluster", "numpy", "python"}
+    (fit,) = report["fits"]
+    assert (fit["estimator"], fit["shape"]) == ("KMeans", [200, 8])
+    assert [*fit["backends"]] == ["cupy", "numba"]
+    assert all(run["seconds"] > 0 and run["n_clusters"] == 3 for run in fit["backends"].values())
+
+
+def test_json_stays_valid_when_things_go_wrong(capsys, monkeypatch):
+    def report():
+        assert doctor.run(as_json=True) == 1
+        return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+    with simulation(emulator=Emulator(edit=("counted * cost()", "infinity()"))):
+        assert [name for name, check in report()["passes"].items() if not check["ok"]] == ["fuzzy"]
+    monkeypatch.setenv("GPUCLUSTER_BACKEND", "tpu")
+    assert "Unknown GPUCLUSTER_BACKEND=tpu" in report()["error"]

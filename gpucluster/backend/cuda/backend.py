@@ -1,5 +1,6 @@
 """One CUDA device as a backend: its memory, and the route each pass takes on it."""
 
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
@@ -12,7 +13,6 @@ from gpucluster.backend.cuda.fused import FusedPass
 from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
-from gpucluster.backend.cuda.programs import floor_power_of_two
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import (
     Array,
@@ -143,9 +143,25 @@ class CudaBackend(Backend):
 
     def tile_values(self) -> int:
         if self._budget is None:
-            affordable = floor_power_of_two(self.free_bytes() // BYTES_PER_TILE_VALUE)
-            self._budget = min(max(affordable, SMALLEST_TILE), LARGEST_TILE)
+            budget = LARGEST_TILE
+            while budget > SMALLEST_TILE and not self.has_room(budget * BYTES_PER_TILE_VALUE):
+                budget //= 2
+            self._budget = budget
         return self._budget
+
+    def has_room(self, n_bytes: float) -> bool:
+        """Ask the allocator if the driver says no: another's pool, such as RMM's, looks taken."""
+        if n_bytes <= self.free_bytes():
+            return True
+        with self.activate():
+            if n_bytes > self.xp.cuda.runtime.memGetInfo()[1]:
+                return False
+            _release_foreign_caches()
+            try:
+                self.xp.cuda.alloc(int(n_bytes))
+            except MemoryError:
+                return False
+        return True
 
     def free_bytes(self) -> int:
         with self.activate():
@@ -176,6 +192,7 @@ class CudaBackend(Backend):
                             "Free some, fit fewer models or clusters at once, or use "
                             'backend="numba".'
                         ) from error
+                    _release_foreign_caches()
                     budget //= 2
                 else:
                     self._budget = budget
@@ -184,6 +201,12 @@ class CudaBackend(Backend):
     def _properties(self) -> dict[str, Any]:
         device = self.xp.cuda.runtime.getDevice() if self.device is None else self.device
         return _device_properties(self.xp, device)
+
+
+def _release_foreign_caches() -> None:
+    """Have PyTorch return the blocks that it holds unused, which CuPy cannot otherwise reach."""
+    if torch := sys.modules.get("torch"):
+        torch.cuda.empty_cache()  # which does nothing if it has not used a device
 
 
 def _plan(

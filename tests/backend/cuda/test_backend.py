@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -80,6 +81,32 @@ def test_more_models_than_a_short_side_of_the_grid_holds(backend):
 def test_tiles_follow_free_memory(machine, free_bytes, pool_limit, tile_values):
     machine.free_bytes, machine.pool_limit = free_bytes, pool_limit
     assert CudaBackend().tile_values() == tile_values
+
+
+def test_what_the_pool_keeps_for_reuse_is_free(machine):
+    machine.free_bytes, machine.pool_free_bytes = 1000, 234
+    assert CudaBackend().free_bytes() == 1234
+
+
+def test_memory_that_another_allocator_holds_free_is_not_taken(machine):
+    machine.free_bytes, machine.foreign_free_bytes = 0, 1 << 30
+    assert CudaBackend().tile_values() == LARGEST_TILE // 2
+    X = np.random.default_rng(0).normal(size=(300, 32))
+    assert gpucluster.KMeans(2, init=X[:2], backend="cupy").fit(X).backend_ == "cupy"
+    with pytest.raises(MemoryError, match=r"A job needs about 2\.0 GB"):
+        CudaBackend().require(2e9, "A job", "Shrink it.")
+
+
+def test_pytorch_is_asked_for_its_cached_blocks_only_when_memory_is_short(machine, monkeypatch):
+    def empty_cache():
+        machine.free_bytes += 1000
+
+    torch = SimpleNamespace(cuda=SimpleNamespace(empty_cache=empty_cache))
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    machine.free_bytes = 10
+    assert CudaBackend().has_room(10)
+    assert machine.free_bytes == 10
+    assert CudaBackend().has_room(1010)
 
 
 @pytest.mark.parametrize(

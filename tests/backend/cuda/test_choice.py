@@ -59,7 +59,7 @@ def test_a_broken_cupy_warns_once_or_raises(machine, monkeypatch, cause):
     if cause == "libnvrtc":
         monkeypatch.setattr(xp, "RawModule", missing(cause))
     elif cause == "libcublas":
-        monkeypatch.setattr(xp.ndarray, "__matmul__", missing(cause))
+        monkeypatch.setattr(xp.cuda.cublas, "gemmEx", missing(cause))
     else:
         machine.emulator = Emulator(edit=("= 1 / sqrt(pivot(j))", "= 1"))
     with pytest.warns(RuntimeWarning, match=f"using the CPU.*{cause}"):

@@ -109,3 +109,65 @@ select_backend("numpy", [[1.0]])
 print("cupy" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+class Tensor(ByDlpack):
+    """As a PyTorch tensor on a device, which has no `get`."""
+
+    def __init__(self, array, dtype=None):
+        self.array, self.shape, self.dtype = array, array.shape, dtype
+
+    def __dlpack__(self, **options):
+        if self.dtype == "torch.bfloat16":
+            raise NotImplementedError("CuPy cannot import bfloat16 without ml_dtypes")
+        return super().__dlpack__(**options)
+
+    def float(self):
+        return Tensor(self.array)
+
+
+def test_a_tensor_may_be_the_start(backend):
+    X = blobs(60, 3, 3)[0]
+    model = make("KMeans", init=Tensor(backend.upload(X[:3]))).fit(backend.upload(X))
+    assert model.inertia_ == pytest.approx(make("KMeans", init=X[:3]).fit(X).inertia_)
+
+
+def test_bfloat16_is_widened_where_cupy_lacks_it(backend):
+    X = blobs(60, 3, 3)[0].round().astype(np.float32)
+    model = make("KMeans").fit(Tensor(backend.upload(X), "torch.bfloat16"))
+    assert model.inertia_ == pytest.approx(make("KMeans").fit(X).inertia_, rel=1e-5)
+
+
+class Sharded:
+    """As a JAX array on two devices."""
+
+    def __init__(self, array, platform):
+        self.array, self.shape, self.platform = array, array.shape, platform
+
+    def devices(self):
+        return [self, self]
+
+    def __dlpack_device__(self):
+        raise BufferError("__dlpack__ only supported for unsharded arrays.")
+
+    def __array__(self, dtype=None, copy=None):
+        return self.array
+
+
+def test_a_sharded_array_is_gathered_from_cpus_and_refused_from_gpus():
+    X = blobs(60, 3, 3)[0]
+    assert make("KMeans").fit(Sharded(X, "cpu")).inertia_ == make("KMeans").fit(X).inertia_
+    with pytest.raises(ValueError, match=r"sharded over 2 devices.*jax\.device_put"):
+        make("KMeans").fit(Sharded(X, "gpu"))
+
+
+@pytest.mark.parametrize("rows_on", [None, 0, 2])
+def test_weights_may_be_on_another_device(machine, rows_on):
+    xp, X, weights = sys.modules["cupy"], blobs(60, 3, 3)[0], 1.0 + np.arange(120) % 3
+    with xp.cuda.Device(1):
+        elsewhere = xp.asarray(weights)[::2]
+    with xp.cuda.Device(rows_on):
+        rows = X if rows_on is None else xp.asarray(X)
+    model = make("KMeans").fit(rows, sample_weight=elsewhere)
+    expected = make("KMeans").fit(X, sample_weight=weights[::2])
+    assert model.inertia_ == pytest.approx(expected.inertia_)

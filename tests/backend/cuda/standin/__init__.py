@@ -18,6 +18,8 @@ from tests.backend.cuda.standin.arrays import ndarray, operand
 from tests.backend.cuda.standin.functions import array_functions, linalg_functions, real_cupy
 from tests.backend.cuda.standin.machine import Device, Machine, installed, machine
 
+TOTAL_BYTES = 80 << 30
+
 
 @contextmanager
 def simulated_gpu(**settings):
@@ -52,7 +54,7 @@ class RawModule:
 
 class MemoryPool:
     def free_bytes(self):
-        return 0
+        return machine().pool_free_bytes
 
     def used_bytes(self):
         return 0
@@ -71,7 +73,7 @@ def _module():
     runtime = SimpleNamespace(
         getDevice=lambda: machine().device,
         getDeviceProperties=_device_properties,
-        memGetInfo=lambda: (machine().free_bytes, machine().free_bytes),
+        memGetInfo=lambda: (machine().free_bytes, TOTAL_BYTES),
     )
     vars(module).update(
         array_functions(),
@@ -81,7 +83,11 @@ def _module():
         get_default_memory_pool=MemoryPool,
         linalg=SimpleNamespace(**linalg_functions()),
         cuda=SimpleNamespace(
-            Device=Device, runtime=runtime, cublas=cublas, get_cublas_handle=cublas.handle
+            Device=Device,
+            alloc=lambda size: machine().reserve(size),
+            runtime=runtime,
+            cublas=cublas,
+            get_cublas_handle=cublas.handle,
         ),
     )
     return module

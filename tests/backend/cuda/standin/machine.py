@@ -38,6 +38,10 @@ class Machine:
     largest_allocation: int = 8 << 30
     """What it grants, which is less when memory is fragmented or another process takes some."""
     pool_limit: int = 0
+    pool_free_bytes: int = 0
+    """What CuPy's pool holds for reuse."""
+    foreign_free_bytes: int = 0
+    """What an allocator that has taken the pool's place holds for reuse."""
     traffic: Traffic = field(default_factory=Traffic)
     _thread: threading.local = field(default_factory=threading.local)
 
@@ -54,6 +58,12 @@ class Machine:
         """Start a new record of traffic, and return it."""
         self.traffic = Traffic()
         return self.traffic
+
+    def reserve(self, n_bytes):
+        """Stand in for raw memory, which is granted only as far as any is free."""
+        free = self.free_bytes + self.pool_free_bytes + self.foreign_free_bytes
+        if n_bytes > min(free, self.pool_limit or free):
+            raise OutOfMemoryError(f"Out of memory allocating {n_bytes:,} bytes")
 
     def allocate(self, n_bytes):
         if n_bytes > self.largest_allocation:
