@@ -30,7 +30,7 @@ def extras(table: Table, selection: Selection) -> Iterator[Extra]:
             names.append(name)
     if not amounts and not names:
         yield from repeat(Extra())
-    for batch in table.batches("Describing"):
+    for batch in table.batches("Describing", amounts + names):
         numbers = {name: table.parse(batch.cells[name]).to_numpy() for name in amounts}
         yield Extra(numbers, {name: _as_text(batch.cells[name]) for name in names})
 

@@ -182,7 +182,7 @@ class Description:
             rows = f"typical rows: {', '.join(map(str, cluster.typical_rows))}"
             examples, traits = [], examples or [rows] * (cluster.size > 0)
         elif examples:
-            examples[0] = f"e.g. {examples[0]}"
+            examples = [f"e.g. {', '.join(examples)}"]
         return extra[:LEADING_EXTRAS] + traits + extra[LEADING_EXTRAS:] + examples
 
 

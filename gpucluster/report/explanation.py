@@ -44,6 +44,8 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
     Description
         It prints as a table, shows as one in a notebook, and has `to_frame`.
     """
+    if getattr(extra, "ndim", 1) > 1 and not hasattr(extra, "columns"):
+        raise TypeError("extra is a matrix. Name its columns, in a frame or a mapping.")
     subject = Subject.of(model, X)
     table, given = subject.table, subject.aside | ({} if extra is None else as_columns(extra))
     if any(map(is_lazy, given.values())):

@@ -50,7 +50,7 @@ class Extra:
 
 def is_nameable(dtype: pl.DataType) -> bool:
     """Say whether cells of this type can name a kind of row."""
-    named = (pl.String, pl.Categorical, pl.Enum, pl.Boolean, pl.Date)
+    named = (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
     return dtype in named or dtype.is_integer()
 
 
@@ -169,6 +169,8 @@ def _as_series(cells: Any) -> pl.Series:
         cells = to_host(cells)
         if cells.dtype.kind in "biuf":
             return pl.Series(cells)
+        if cells.dtype.kind in "mM":  # times, which are neither amounts nor names
+            return pl.Series([None] * len(cells))
     values = [None if value != value else value for value in _scalars(cells)]
     if all(isinstance(value, int | float | None) for value in values):
         return pl.Series(values, strict=False)

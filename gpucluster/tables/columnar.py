@@ -1,6 +1,6 @@
 """Tables whose files state their own types: Parquet and Arrow, which Feather is too."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -35,12 +35,18 @@ class ColumnarTable(Table):
         return scan(path, glob=False, hive_partitioning=False)
 
     def _read(self) -> Iterator[Batch]:
+        return self._read_only(self.columns)
+
+    def _read_only(self, columns: Sequence[str]) -> Iterator[Batch]:
+        wanted = set(columns)
+        kept = {j: name for j, name in enumerate(self.columns) if name in wanted}
+        frame = self._frame.select(pl.nth(list(kept)))
         # A slice decodes whole row groups, which often have a million rows, so batches are long.
         size = 4 * rows_per_batch(self._row_values)
         for start in range(0, self._n_rows, size):
             try:
-                cells = self._frame.slice(start, size).collect()
+                cells = frame.slice(start, size).collect()
             except POLARS_FAILURES as error:
                 raise damaged(self.name, error) from None
-            cells.columns = self.columns
+            cells.columns = list(kept.values())
             yield Batch(cells, start + 1 + np.arange(cells.height))

@@ -60,12 +60,12 @@ class Notation:
 
     def parse(self, cells: pl.Series) -> pl.Series:
         """Return the cells as floats, with a null for each that is not a number."""
-        plain = cells = _bare(cells, self.unit)
-        if self.decimal == ",":
-            plain = cells.str.replace_many([",", "."], [".", ","])
-        values = plain.cast(pl.Float64, strict=False)
+        values = self._pointed(cells).cast(pl.Float64, strict=False)
         if values.null_count() == cells.null_count():
             return values
+        cells = _bare(cells, self.unit)
+        plain = self._pointed(cells)
+        values = plain.cast(pl.Float64, strict=False)
         dressed = (values.is_null() & self.reads(cells)).arg_true()
         bare = (
             plain.gather(dressed)
@@ -73,6 +73,9 @@ class Notation:
             .str.replace_all("[^-+0-9.eE]", "")
         )
         return values.scatter(dressed, bare.cast(pl.Float64, strict=False))
+
+    def _pointed(self, cells: pl.Series) -> pl.Series:
+        return cells.str.replace_many([",", "."], [".", ","]) if self.decimal == "," else cells
 
 
 POINT, COMMA = Notation("."), Notation(",")

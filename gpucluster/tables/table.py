@@ -97,10 +97,14 @@ class Table(ABC):
     def _read(self) -> Iterator[Batch]:
         """Yield all rows, in batches that are cut at the same places every time."""
 
-    def batches(self, activity: str) -> Iterator[Batch]:
-        """Yield all rows. A slow pass shows its `activity` on a terminal."""
+    def _read_only(self, columns: Sequence[str]) -> Iterator[Batch]:
+        """Yield the same batches, with at least these columns."""
+        return self._read()
+
+    def batches(self, activity: str, columns: Sequence[str] | None = None) -> Iterator[Batch]:
+        """Yield all rows, perhaps of `columns` alone. A slow pass shows its `activity`."""
         with progress(activity) as bar:
-            for batch in filter(len, self._read()):
+            for batch in filter(len, self._read_only(columns or self.columns)):
                 yield batch
                 bar.update(len(batch))
 
@@ -146,7 +150,7 @@ class Table(ABC):
         """Yield these columns as numbers, batch by batch."""
         start, dtype, spans = 0, self.dtype(columns), self.spans(columns)
         order: Any = "F" if self.vectors.keys().isdisjoint(columns) else "C"
-        for batch in self.batches(activity):
+        for batch in self.batches(activity, columns):
             numbers = Numbers(np.empty((len(batch), spans[-1].stop), dtype, order))
             for name, span in zip(columns, spans, strict=True):
                 cells = batch.cells[name]

@@ -212,5 +212,7 @@ def test_a_mistake_names_its_remedy(model):
         describe(model, np.c_[X, X])
     with pytest.raises(ValueError, match="one value for each row"):
         describe(model, X, extra=KINDS[:5])
+    with pytest.raises(TypeError, match="Name its columns"):
+        describe(model, X, extra=X)
     with pytest.raises(ValueError, match="Pass the model's"):
         describe(make("KMeans").fit(FRAME), FRAME[["a", "b"]])
