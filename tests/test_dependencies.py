@@ -32,4 +32,5 @@ def test_every_import_is_declared():
 
 
 def test_private_imports_stay_in_one_place():
-    assert {path for path, name in FOREIGN if "._" in name} == {"estimators/bases/parameters.py"}
+    homes = {(name.partition(".")[0], path) for path, name in FOREIGN if "._" in name}
+    assert homes == {("sklearn", "estimators/bases/parameters.py"), ("dask", "data/dask/frames.py")}

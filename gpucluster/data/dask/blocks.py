@@ -7,8 +7,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from gpucluster.data.dask import is_lazy
-from gpucluster.data.reading import working_dtype
+from gpucluster.data.dask.frames import FrameValues, is_frame, share_rows, shuffles
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.validation import check_table, check_weight_shape, check_weights
 from gpucluster.data.weights import as_weights
@@ -16,8 +15,8 @@ from gpucluster.data.weights import as_weights
 
 def as_row_blocks(X: Any) -> da.Array:
     """Return X as a lazy, real table with one block across. Its length may still be unknown."""
-    if hasattr(type(X), "to_dask_array"):
-        X = _frame_values(X) if X.ndim == 2 else X.to_dask_array()
+    if is_frame(X):
+        X = FrameValues.of(X) if X.ndim == 2 else X.to_dask_array()
     if not isinstance(X, da.Array):
         raise TypeError(f"X is a Dask {type(X).__name__}. Pass a Dask array or frame.")
     check_table(X.shape, X.dtype)
@@ -30,19 +29,31 @@ def as_row_blocks(X: Any) -> da.Array:
     return X.rechunk({1: -1}, method="tasks") if X.numblocks[1] > 1 else X
 
 
-def _frame_values(frame: Any) -> da.Array:
-    others = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
-    if others:
-        raise ValueError(f"X is not all numbers: see columns {others}. Pass its numeric columns.")
-    # A nullable column names the dtype of its values; what it lacks becomes NaN.
-    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
-    return frame.astype(working_dtype(np.result_type(bool, *dtypes))).to_dask_array()
-
-
 def with_sizes(array: da.Array) -> da.Array:
     """Return `array` with the sizes of its blocks known, which may take a pass over it."""
     # On a copy, because the method changes the array that it is called on.
     return array.copy().compute_chunk_sizes() if math.isnan(array.size) else array
+
+
+def paired(X: da.Array, sample_weight: Any) -> tuple[da.Array, Any]:
+    """Return X and its weights in a form in which no merge or shuffle can part them."""
+    if sample_weight is None or np.isscalar(sample_weight) or not getattr(sample_weight, "ndim", 1):
+        return X, sample_weight
+    if is_frame(sample_weight):
+        if (
+            isinstance(X, FrameValues)
+            and sample_weight.ndim == 1
+            and share_rows(X.frame, sample_weight)
+        ):
+            return X.with_weights(sample_weight)
+        sample_weight = sample_weight.astype(np.float64).to_dask_array()
+    if shuffles(X) != (shuffles(sample_weight) if isinstance(sample_weight, da.Array) else set()):
+        raise ValueError(
+            "X or sample_weight comes from a merge or a shuffle, which leaves the order of its "
+            "rows open, so they cannot be paired. Pass columns of one Dask frame, as in "
+            'fit(frame[columns], sample_weight=frame["weight"]), or persist the frame first.'
+        )
+    return X, sample_weight
 
 
 def as_weight_blocks(sample_weight: Any, X: da.Array, dtype: np.dtype) -> da.Array:
@@ -50,11 +61,8 @@ def as_weight_blocks(sample_weight: Any, X: da.Array, dtype: np.dtype) -> da.Arr
     sizes = X.chunks[0]
     if np.isscalar(sample_weight):
         weights = da.full(len(X), as_weights(sample_weight, 1, dtype)[0], chunks=(sizes,))
-    elif is_lazy(sample_weight) and sample_weight.ndim:
-        weights = sample_weight
-        if not isinstance(weights, da.Array):
-            weights = weights.astype(np.float64).to_dask_array()
-        weights = with_sizes(weights)
+    elif isinstance(sample_weight, da.Array) and sample_weight.ndim:
+        weights = with_sizes(sample_weight)
         check_weight_shape(weights.shape, weights.dtype, len(X))
         weights = weights.rechunk((sizes,), method="tasks")
         blocks = [block for block, size in zip(weights.to_delayed(), sizes, strict=True) if size]

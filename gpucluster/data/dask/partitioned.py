@@ -21,7 +21,8 @@ from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.records import Array, Block
 from gpucluster.backend.sparse import SparseMatrix
 from gpucluster.data.chunk import Chunk
-from gpucluster.data.dask.blocks import as_weight_blocks, with_sizes
+from gpucluster.data.dask.blocks import as_weight_blocks, paired, with_sizes
+from gpucluster.data.dask.frames import results_for, shuffles
 from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import PerRow, Rows, T
 from gpucluster.data.sparse import is_sparse, stored_values
@@ -56,14 +57,20 @@ class Loader:
 class PartitionedRows(Rows):
     """The blocks of X, with a column of `weights` in the same blocks.
 
-    `backend` is the client's: it holds the models, and searches on a sample.
+    `backend` is the client's: it holds the models, and searches on a sample. `source` is the
+    user's own array, from which results are made so that they do not keep a working copy alive.
     """
 
     def __init__(
-        self, X: da.Array, weights: da.Array | None, backend: Backend, loader: Loader
+        self,
+        source: da.Array,
+        X: da.Array,
+        weights: da.Array | None,
+        backend: Backend,
+        loader: Loader,
     ) -> None:
         super().__init__(backend, loader.offset)
-        self._X, self._weights, self._loader = X, weights, loader
+        self._source, self._X, self._weights, self._loader = source, X, weights, loader
         self.reading, self.sparse = loader.reading, is_sparse(X._meta)
 
     @property
@@ -78,20 +85,22 @@ class PartitionedRows(Rows):
         return self._fetch(sums[0])
 
     def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
-        # From the user's own array, so that the result does not keep the working copy alive.
-        X, stay = self._X, is_device_array(self._X._meta) and not host
+        X, stay = self._source, is_device_array(self._source._meta) and not host
+        if X.numblocks == self._X.numblocks:  # whose sizes a fit has counted
+            X = da.Array(X.dask, X.name, self._X.chunks, meta=X._meta)
         row = csr_array((1, self.n_features)) if self.sparse else self.offset[None]
         example = function(Chunk.load(self.backend, row, None, self.offset))
         nothing = np.empty((0, example.size), example.dtype)
         starts = np.nan_to_num(np.cumsum([0, *X.chunks[0]])).astype(np.int64)
+        compute = partial(_per_row, self._loader, function, values_per_row, host, nothing, starts)
         table = da.map_blocks(
-            partial(_per_row, self._loader, function, values_per_row, host, nothing, starts),
-            *_present(X, self._weights),
+            compute,
+            X,
             name=_unique("per-row"),
             chunks=(X.chunks[0], (example.size,)),
             meta=meta_from_array(X._meta if stay else nothing, dtype=nothing.dtype),
         )
-        return table[:, 0] if example.ndim == 1 else table
+        return results_for(self._source, table[:, 0] if example.ndim == 1 else table, compute)
 
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
         pieces = [
@@ -100,10 +109,15 @@ class PartitionedRows(Rows):
         ]
         return self._fetch(_task("visit", _run, function)(*pieces))
 
-    def keep(self, blocks: da.Array) -> None:
-        """Load `blocks`, the values of X, once for all passes. Dask recomputes any it loses."""
-        chunks = self._loaded(blocks)
-        if _on_cluster() or self.sparse or blocks.size * self.dtype.itemsize <= LOCAL_COPY_BYTES:
+    def keep(self, blocks: da.Array, weights: da.Array | None) -> None:
+        """Load X and its weights once for all passes. Dask recomputes any it loses."""
+        chunks, n_bytes = self._loaded(blocks, weights), blocks.size * self.dtype.itemsize
+        must_keep = _on_cluster() or self.sparse
+        if not must_keep and shuffles(blocks):  # or each pass would find the rows in another order
+            remedy = "Write the frame to Parquet and read it back, or open a distributed Client."
+            self.backend.require(n_bytes, "Holding merged or shuffled rows in order", remedy)
+            must_keep = True
+        if must_keep or n_bytes <= LOCAL_COPY_BYTES:
             kept = dask.persist(*chunks.values(), optimize_graph=False)
             chunks = dict(zip(chunks, kept, strict=True))
         self._chunks = chunks
@@ -121,14 +135,14 @@ class PartitionedRows(Rows):
 
     @cached_property
     def _chunks(self) -> dict[int, Delayed]:
-        return self._loaded(self._X)
+        return self._loaded(self._X, self._weights)
 
-    def _loaded(self, X: da.Array) -> dict[int, Delayed]:
+    def _loaded(self, X: da.Array, weights: da.Array | None) -> dict[int, Delayed]:
         """Return the chunks of the blocks that have rows, by their index."""
         load, edges = _task("load", self._loader), self._edges.tolist()
         return {
             index: load(edges[index], *blocks)
-            for index, blocks in enumerate(_blocks(X, self._weights))
+            for index, blocks in enumerate(_blocks(X, weights))
             if edges[index] < edges[index + 1]
         }
 
@@ -154,12 +168,22 @@ def open_partitions(
 
 
 def _open(
-    X: da.Array, sample_weight: Any, backend_name: str, offset: np.ndarray | None, reading: Reading
+    source: da.Array,
+    sample_weight: Any,
+    backend_name: str,
+    offset: np.ndarray | None,
+    reading: Reading,
 ) -> PartitionedRows:
+    X, sample_weight = paired(source, sample_weight)
     fitting, weights, workers_on_device = offset is None, None, False
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
     # Held until the chunks are made, so that counting, probing and loading read the source once.
-    blocks = X.persist() if fitting and _on_cluster() else X
+    blocks = X
+    if fitting and _on_cluster():
+        if isinstance(sample_weight, da.Array):
+            blocks, sample_weight = dask.persist(X, sample_weight)
+        else:
+            blocks = X.persist()
     if fitting or sample_weight is not None:
         blocks = with_sizes(blocks)
         X = da.Array(X.dask, X.name, blocks.chunks, meta=X._meta)
@@ -172,9 +196,9 @@ def _open(
     if backend.on_device and not workers_on_device:
         backend = select_backend("numba")  # models must be arrays that the workers can read
     loader = Loader(backend_name, offset.astype(dtype), fitting, reading)
-    rows = PartitionedRows(X, weights, backend, loader)
+    rows = PartitionedRows(source, X, None if fitting else weights, backend, loader)
     if fitting:
-        rows.keep(blocks)
+        rows.keep(blocks, weights)
     return rows
 
 
@@ -198,13 +222,13 @@ def _choose_offset(
     return _task("centre", _centre, backend_name, reading)(*pieces).compute(optimize_graph=False)
 
 
-def _present(X: da.Array, weights: da.Array | None) -> list[da.Array]:
-    return [X] if weights is None else [X, weights]
-
-
 def _blocks(X: da.Array, weights: da.Array | None) -> list[tuple[Delayed, ...]]:
     """Return each block of X, with that of the weights if there are any."""
-    return list(zip(*(array.to_delayed()[:, 0] for array in _present(X, weights)), strict=True))
+    if weights is None:
+        return [(block,) for block in X.to_delayed()[:, 0]]
+    # Optimised apart, each would get a copy of the tasks that they share.
+    columns = (array.to_delayed(optimize_graph=False)[:, 0] for array in (X, weights))
+    return list(zip(*columns, strict=True))
 
 
 def _by_block(positions: np.ndarray, edges: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -292,13 +316,12 @@ def _per_row(
     nothing: np.ndarray,
     starts: np.ndarray,
     X: Array,
-    weights: Array | None = None,
-    block_id: Any = None,
+    block_id: Any = (0,),
 ) -> Array:
     stay = is_device_array(X) and not host
     if not X.shape[0]:
         return select_backend(loader.backend_name, X).upload(nothing) if stay else nothing
-    chunk = replace(loader, gpu_required=False)(int(starts[block_id[0]]), X, weights)
+    chunk = replace(loader, gpu_required=False)(int(starts[block_id[0]]), X)
     with chunk.backend.activate():
         joined = chunk.backend.xp.concatenate(list(map(function, chunk.tiles(values_per_row))))
         joined = joined.reshape(len(chunk), -1)
