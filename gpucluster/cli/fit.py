@@ -30,13 +30,14 @@ def run(options: Namespace, scratch: Path) -> None:
     method = find_method(options.method)
     estimator = build_estimator(method, options, verbose=sys.stderr.isatty())
     check_destinations(options)
-    backend = select_backend(estimator.backend)
+    if estimator.backend == "cupy":
+        select_backend("cupy")  # a missing GPU is named before the table is read
     with connect(options.scheduler) as client:
         table = read_table(options, scratch)
         selection = choose_columns(table, options)
         check_fits(options.output, table, selection)
         features = collect(table, selection, estimator, scratch)
-        job = Job(options, backend, table, selection, features, scratch)
+        job = Job(options, table, selection, features, scratch)
         started = perf_counter()
         model = _fit(estimator, job, client)
         seconds = perf_counter() - started

@@ -7,12 +7,13 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from gpucluster.backend import Backend
+from gpucluster.backend import select_backend
 from gpucluster.cli.extras import extras
 from gpucluster.cli.labelling import Labeller
 from gpucluster.cli.methods import find_method
 from gpucluster.cli.scaling import scaling_name
 from gpucluster.cli.summary import Run, Summary
+from gpucluster.estimators.bases.estimator import backend_name_for
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
 from gpucluster.report.contrast import description
@@ -44,7 +45,6 @@ def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -
 @dataclass(frozen=True)
 class Job:
     options: Namespace
-    backend: Backend
     table: Table
     selection: Selection
     features: Features
@@ -103,8 +103,8 @@ class Job:
             file=self.table.name,
             method=find_method(type(estimator).__name__),
             estimator=type(estimator).__name__,
-            backend=self.backend.name,
-            backend_description=self.backend.description,
+            backend=backend.name,
+            backend_description=backend.description,
             seconds=round(seconds, 3),
             seed=estimator.random_state if fitting else None,
             scale="none" if model is estimator else scaling_name(model[0]),
@@ -116,4 +116,5 @@ class Job:
             n_search_rows=getattr(estimator, "n_search_rows_", None) if fitting else None,
             n_clusters=labeller.n_clusters,
         )
+        backend = select_backend(backend_name_for(estimator, self.features.X), gpu_required=False)
         return Summary(run, found, centres)

@@ -16,9 +16,10 @@ def run(options: Namespace, scratch: Path) -> None:
     check_destinations(options)
     model = gpucluster.load(options.saved)
     final_step(model).set_params(backend=options.backend)
-    backend = select_backend(options.backend)
+    if options.backend == "cupy":
+        select_backend("cupy")  # a missing GPU is named before the table is read
     table = read_table(options, scratch)
     selection = match_columns(table, model, options)
     check_fits(options.output, table, selection)
     features = collect(table, selection, final_step(model), scratch)
-    Job(options, backend, table, selection, features, scratch).deliver(model)
+    Job(options, table, selection, features, scratch).deliver(model)
