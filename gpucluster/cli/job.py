@@ -99,6 +99,7 @@ class Job:
         nameless = all(name in table.unnamed or name in table.vectors for name in names)
         opaque = nameless and is_vectors(self.features.X)
         found = description(labeller.space, labeller.tally, table.entries(names), opaque)
+        backend = select_backend(backend_name_for(estimator, self.features.X), gpu_required=False)
         run = Run(
             file=self.table.name,
             method=find_method(type(estimator).__name__),
@@ -116,5 +117,4 @@ class Job:
             n_search_rows=getattr(estimator, "n_search_rows_", None) if fitting else None,
             n_clusters=labeller.n_clusters,
         )
-        backend = select_backend(backend_name_for(estimator, self.features.X), gpu_required=False)
         return Summary(run, found, centres)
