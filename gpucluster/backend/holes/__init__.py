@@ -8,4 +8,8 @@ __all__ = ["HoledPasses", "holed_passes"]
 
 def holed_passes(backend: Backend) -> HoledPasses:
     """Return the backend's passes for a block with holes."""
-    return HoledPasses(backend)
+    if backend.name != "numba":
+        return HoledPasses(backend)
+    from gpucluster.backend.simd.holes.passes import CompiledHoledPasses
+
+    return CompiledHoledPasses(backend, getattr(backend, "n_threads", None))
