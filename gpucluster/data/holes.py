@@ -17,6 +17,8 @@ def marked_by_nan(X: Any) -> Any:
     """Return X with NaN for its masked cells, and for ``pd.NA`` among Python objects."""
     if np.ma.is_masked(X):
         return X.astype(working_dtype(X.dtype)).filled(np.nan)
+    if isinstance(X, list | tuple):
+        X = np.asarray(X)
     pandas = sys.modules.get("pandas")
     if pandas is None:
         return X

@@ -12,6 +12,7 @@ from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array, to_cupy, to_host
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
+from gpucluster.data.holes import marked_by_nan
 from gpucluster.data.local import StreamedRows
 from gpucluster.data.reading import AS_STORED, Reading, is_half, working_dtype
 from gpucluster.data.rows import Rows
@@ -36,13 +37,11 @@ def as_table(X: Any) -> Array:
         return as_sparse(X)
     if is_device_array(X):
         X = to_cupy(X)
-    elif np.ma.is_masked(X):
-        raise ValueError("X has masked values. Drop those rows, or fill them in with X.filled().")
     elif str(getattr(X, "dtype", "")).endswith("bfloat16") and not isinstance(X, TableView):
         X = _as_bfloat16(X)
     elif not isinstance(X, TableView):
         try:
-            X = check_array(X, ensure_all_finite=False, input_name="X")
+            X = check_array(marked_by_nan(X), ensure_all_finite=False, input_name="X")
         except ValueError as error:
             if "could not convert" not in str(error):
                 raise

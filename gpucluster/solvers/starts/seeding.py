@@ -76,7 +76,7 @@ def kmeans_plus_plus(
 def _spread_out(chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock) -> Array:
     """Add centres in turn: the best of a few rows drawn by their squared distance to the rest."""
     xp, levels = chunk.backend.xp, chunk.backend.upload(levels)
-    if chunk.backend.on_device and not chunk.sparse:
+    if chunk.backend.on_device and not (chunk.sparse or chunk.holed):
         return greedy_seeds(xp, chunk.block, chunk.offset, levels, cap)
     weights, weighted = chunk.weights, chunk.block.weights is not None
     n_models, n_slots, n_trials = levels.shape

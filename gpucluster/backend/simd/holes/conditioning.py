@@ -58,7 +58,7 @@ def cases(m: Value) -> Iterator[Operand]:
 
 
 def solve(A: Vectors, pulls: Vectors, m: Operand) -> Value:
-    """Factor A from below its diagonal, replace `pulls` by inverse(A) pulls, and return log2 |A|."""
+    """Factor A from its lower half, replace `pulls` by inverse(A) pulls, and return log2 |A|."""
     log_determinant = Variable(constant(0))
     A[0, 0] = constant(1)
     for k in loop(1, m):
