@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from cuda.bindings import nvrtc
 
+from gpucluster.backend.cuda.columns import COLUMNS
 from gpucluster.backend.cuda.layout import Layout, choose_route
 from gpucluster.backend.cuda.products import products_program
 from gpucluster.backend.cuda.programs import read_source
@@ -27,6 +28,7 @@ SCATTERS = {
     "fuzzy": (None,),
 }
 OTHER_PROGRAMS = (
+    COLUMNS,
     UPDATES,
     *map(products_program, DTYPES),
     *map(seeding_program, DTYPES),

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 
 from gpucluster.backend import updates
+from gpucluster.backend.columns import Operation, by_column
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -105,6 +106,23 @@ class Backend(ABC):
         More than one promises that such a `repeated` pass skips a model with no active slot.
         """
         return 1
+
+    def take(self, array: Array, rows: slice | Array) -> Array:
+        """Return ``array[rows]``."""
+        return array[rows]
+
+    def by_column(
+        self, operation: Operation, X: Array, operands: Array, out: Array | None = None
+    ) -> Array:
+        """Combine X with float64 `operands`, which have the shape of its last axes.
+
+        The result is float64, or else is the table `out`, to whose dtype they are first rounded.
+        """
+        function = getattr(self.xp, operation)
+        if out is None:
+            return function(X, operands)
+        by_column(function, X, operands.astype(out.dtype, copy=False), out)
+        return out
 
     def upload(self, array: Array) -> Array:
         """Return `array` as an array of `xp`, without a copy if it is one."""

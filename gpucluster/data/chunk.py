@@ -1,6 +1,6 @@
 """A run of consecutive rows on a backend, addressed in the user's coordinates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -25,40 +25,30 @@ from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.sparse import is_sparse, load_sparse, stored_per_row
 from gpucluster.data.validation import check_rows
 
-RUN_VALUES = 1024
-
-
-def by_column(operation: Callable[..., Array], X: Array, operands: Array, out: Array) -> None:
-    """Compute ``operation(X, operands, out=out)``, with one operand for each column.
-
-    NumPy starts its inner loop again on every row, which for two columns takes fifteen times as
-    long as the arithmetic. So short rows are laid end to end.
-    """
-    n_joined, done = RUN_VALUES // X.shape[1], 0
-    if isinstance(X, np.ndarray) and X.flags.c_contiguous and 1 < n_joined <= len(X):
-        done, shape = len(X) - len(X) % n_joined, (-1, n_joined * X.shape[1])
-        operands_joined = np.tile(operands, n_joined)
-        operation(X[:done].reshape(shape), operands_joined, out=out[:done].reshape(shape))
-    operation(X[done:], operands, out=out[done:])
-
 
 def _suits_a_device(dtype: np.dtype) -> bool:
     return dtype.isnative and dtype.itemsize <= 8 and dtype.kind != "V"
 
 
 def _load_dense(
-    backend: Backend, X: Array, shift: Array, reading: Reading, start: int, overwrite: bool
+    backend: Backend,
+    X: Array,
+    shift: Array,
+    dtype: np.dtype,
+    reading: Reading,
+    start: int,
+    overwrite: bool,
 ) -> tuple[Array, float, bool]:
-    """Return checked rows less `shift`, in its dtype, their reach, and whether they have holes."""
+    """Return checked rows less `shift`, in `dtype`, their reach, and whether they have holes."""
     xp = backend.xp
     if backend.on_device and isinstance(X, np.ndarray) and not _suits_a_device(X.dtype):
         X = X.astype(working_dtype(X.dtype))
     stored = backend.upload(X)
-    X = reading.rows(xp, stored, shift.dtype, start)
-    in_place = (overwrite or X is not stored) and X.dtype == shift.dtype and X.flags.c_contiguous
-    centred = X if in_place else xp.empty(X.shape, shift.dtype)
+    X = reading.rows(xp, stored, dtype, start)
+    in_place = (overwrite or X is not stored) and X.dtype == dtype and X.flags.c_contiguous
+    centred = X if in_place else xp.empty(X.shape, dtype)
     with np.errstate(invalid="ignore", over="ignore"):
-        by_column(xp.subtract, X, shift, centred)
+        backend.by_column("subtract", X, shift, centred)
     holed = reading.missing == "use" and bool(xp.isnan(centred.max()))
     return centred, check_rows(xp, centred, X, start, holed), holed
 
@@ -97,17 +87,19 @@ class Chunk:
 
         With `overwrite`, X is a copy already, and is centred in place if its layout allows.
         """
-        xp, shift = backend.xp, backend.upload(offset)
+        xp, shift = backend.xp, backend.upload(offset.astype(np.float64))
         if is_sparse(X):
             X, reach = load_sparse(backend, X, offset.dtype, reading, start)
             shift, holed = xp.zeros(len(offset)), False
         else:
-            X, reach, holed = _load_dense(backend, X, shift, reading, start, overwrite)
+            X, reach, holed = _load_dense(
+                backend, X, shift, offset.dtype, reading, start, overwrite
+            )
         if weights is not None:
             if isinstance(weights, np.ndarray):
                 weights = weights.astype(offset.dtype, copy=False)
             weights = xp.ascontiguousarray(backend.upload(weights), dtype=offset.dtype)
-        return cls(backend, Block(X, weights), shift.astype(np.float64), start, reach, holed)
+        return cls(backend, Block(X, weights), shift, start, reach, holed)
 
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move the chunk."""
@@ -145,8 +137,9 @@ class Chunk:
         if self.sparse:
             rows = self.backend.xp.arange(len(self))[rows]
             return self.block.X[rows.ravel()].toarray().reshape(*rows.shape, len(self.offset))
-        X, xp = self.block.X[rows], self.backend.xp
-        return (xp.where(xp.isnan(X), 0, X) if self.holed else X) + self.offset
+        X, xp = self.backend.take(self.block.X, rows), self.backend.xp
+        X = xp.where(xp.isnan(X), 0, X) if self.holed else X
+        return self.backend.by_column("add", X, self.offset)
 
     def filled(self, mixture: Gaussians) -> Self:
         """Return the rows with each hole at its conditional mean under one mixture."""
@@ -158,7 +151,8 @@ class Chunk:
     def subset(self, rows: Array) -> Self:
         """Return a copy of the rows at these positions in the chunk."""
         rows = self.backend.upload(rows)
-        return replace(self, block=self.block.map(lambda array: array[rows]), start=0)
+        block = self.block.map(lambda array: self.backend.take(array, rows))
+        return replace(self, block=block, start=0)
 
     def tiles(self, values_per_row: int) -> Iterator[Self]:
         """Cut it up, so that arrays of `values_per_row` values for each row stay bounded."""
@@ -172,9 +166,9 @@ class Chunk:
         if self.sparse:
             divided = X.holding(X.data / units.astype(X.dtype)[X.indices])
         else:
-            divided = xp.empty(X.shape, X.dtype)
-            by_column(xp.divide, X, units.astype(X.dtype), divided)
-        return replace(self, block=replace(self.block, X=divided), offset=self.offset / units)
+            divided = self.backend.by_column("divide", X, units, xp.empty(X.shape, X.dtype))
+        offset = self.backend.by_column("divide", self.offset, units)
+        return replace(self, block=replace(self.block, X=divided), offset=offset)
 
     def assign(self, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
         return self._passes.assign(self.block, self._local_centres(centres), scatter)
@@ -196,7 +190,7 @@ class Chunk:
 
     def squared_distances(self, points: Array) -> Array:
         """Return the ``(K, n)`` squared distances from ``(K, d)`` points."""
-        alone = self.backend.xp.ones((len(points), 1), bool)
+        alone = np.ones((len(points), 1), bool)
         return self.assign_rows(Centres(points[:, None], alone)).costs
 
     def log_joint(self, mixture: Gaussians) -> Array:
@@ -214,10 +208,10 @@ class Chunk:
     def _local_centres(self, centres: Centres) -> Centres:
         upload, anchors, cutoffs = self.backend.upload, centres.anchors, centres.cutoffs
         return Centres(
-            upload(centres.points) if self.sparse else upload(centres.points) - self.offset,
+            upload(centres.points) if self.sparse else self._centred(centres.points),
             upload(centres.active),
             self._own(centres.masks),
-            None if anchors is None else upload(anchors) - self.offset,
+            None if anchors is None else self._centred(anchors),
             None if cutoffs is None else upload(cutoffs),
         )
 
@@ -225,11 +219,14 @@ class Chunk:
         upload = self.backend.upload
         return Gaussians(
             upload(gaussians.log_norms),
-            upload(gaussians.means) - self.offset,
+            self._centred(gaussians.means),
             upload(gaussians.whiteners),
             upload(gaussians.active),
             self._own(gaussians.masks),
         )
+
+    def _centred(self, points: Array) -> Array:
+        return self.backend.by_column("subtract", self.backend.upload(points), self.offset)
 
     def _own(self, masks: Array | None) -> Array | None:
         return None if masks is None else self.backend.upload(masks[:, self.span])

@@ -23,7 +23,7 @@ from gpucluster.backend.records import (
 from gpucluster.backend.updates import TINY
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.reading import AS_STORED
-from gpucluster.data.summary import Summary, probe_positions, typical_gap
+from gpucluster.data.summary import Summary, probe_gap, probe_positions
 from gpucluster.data.validation import EXTENTS
 
 T = TypeVar("T")
@@ -158,12 +158,9 @@ class Rows(ABC):
         if self.sparse:
             return np.full(self.n_features, np.sqrt(self.summary.variance.sum()) or 1.0)
 
-        def gaps(probe: Chunk) -> Array:
-            X = probe.block.X + probe.offset
-            return typical_gap(probe.backend.xp, X, probe.weights, n_observations)
-
         deviations = np.sqrt(self.summary.variance)
-        units = np.minimum(deviations, self.backend.download(self.probe(gaps)))
+        gaps = self.probe(lambda probe: probe_gap(probe, n_observations))
+        units = np.minimum(deviations, self.backend.download(gaps))
         # In these units, the farthest row still has to be within the dtype's range.
         reach = deviations * np.sqrt(n_observations)
         units = np.maximum(units, reach / EXTENTS[self.dtype.name].most)
@@ -190,8 +187,9 @@ def _extremes(chunk: Chunk) -> list[Array]:
 
 def uncentred(chunk: Chunk, positions: np.ndarray) -> Block:
     """Return the rows at these positions in a chunk, as float64, with their weights."""
-    xp, weights, at = chunk.backend.xp, chunk.block.weights, chunk.backend.upload(positions)
-    return Block(chunk.take(at), xp.ones(at.shape) if weights is None else weights[at])
+    backend, weights, at = chunk.backend, chunk.block.weights, chunk.backend.upload(positions)
+    taken = backend.upload(np.ones(at.shape)) if weights is None else backend.take(weights, at)
+    return Block(chunk.take(at), taken)
 
 
 class DividedRows(Rows):

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from gpucluster.backend.cuda.columns import typical_gaps
 from gpucluster.backend.records import Array, Block
+from gpucluster.data.chunk import Chunk
 from gpucluster.data.reading import Reading
 
 OFFSET_ROWS = 255
@@ -82,8 +84,7 @@ def typical_gap(xp: Any, X: Array, weights: Array, n_observations: float) -> Arr
     distance between groups or with outliers. Ties are passed over; all ties give infinity.
     Holes are NaN.
     """
-    n_gaps = int(min(MOST_GAPS, max(1, n_observations // 4)))
-    levels = (np.arange(n_gaps + 1) + 0.5) / (n_gaps + 1)
+    levels, of_gaussian = _gap_levels(n_observations)
     order = xp.argsort(X.T, axis=1)
     columns = xp.arange(X.shape[1])[:, None]
     ranks = inverse_cdf(xp, weights[order] * ~xp.isnan(X[order, columns]), xp.asarray(levels))
@@ -91,5 +92,21 @@ def typical_gap(xp: Any, X: Array, weights: Array, n_observations: float) -> Arr
     gaps = quantiles[:, 1:] - quantiles[:, :-1]
     n_open = (gaps > 0).sum(axis=1)
     mean_log = xp.log(xp.where(gaps > 0, gaps, 1)).sum(axis=1) / xp.maximum(n_open, 1)
-    of_gaussian = float(np.log(np.diff(ndtri(levels))).mean())
     return xp.where(n_open > 0, xp.exp(mean_log - of_gaussian), xp.inf)
+
+
+def probe_gap(probe: Chunk, n_observations: float) -> np.ndarray:
+    """Return `typical_gap` of up to `PROBE_ROWS` rows, on the host."""
+    backend = probe.backend
+    if not backend.on_device:
+        return typical_gap(np, probe.block.X + probe.offset, probe.weights, n_observations)
+    levels, of_gaussian = _gap_levels(n_observations)
+    gaps = typical_gaps(backend.xp, probe.block, len(levels) - 1)
+    return backend.download(gaps) / np.exp(of_gaussian)
+
+
+def _gap_levels(n_observations: float) -> tuple[np.ndarray, float]:
+    """Return the levels of the quantiles, and the mean log gap between a standard Gaussian's."""
+    n_gaps = int(min(MOST_GAPS, max(1, n_observations // 4)))
+    levels = (np.arange(n_gaps + 1) + 0.5) / (n_gaps + 1)
+    return levels, float(np.log(np.diff(ndtri(levels))).mean())

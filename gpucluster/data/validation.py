@@ -26,7 +26,7 @@ def check_rows(xp: Any, centred: Array, original: Array, start: int, holed: bool
     if holed:
         reach = float(xp.fmax(abs(centred), 0).max())
     else:
-        reach = float(xp.maximum(centred.max(), -centred.min()))
+        reach = max(float(centred.max()), -float(centred.min()))  # both are NaN, or neither
     if reach <= most:
         return reach
     check_finite(xp, xp.where(xp.isnan(original), 0, original) if holed else original, start)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.data.chunk import by_column
+from gpucluster.backend.columns import by_column
 from gpucluster.data.mapped import read_rows
 from gpucluster.data.reading import working_dtype
 from gpucluster.data.validation import is_real

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gpucluster.backend import Backend, updates
-from gpucluster.backend.records import Centres, Gaussians, Moments
+from gpucluster.backend import Backend
+from gpucluster.backend.records import Centres, Gaussians
 from gpucluster.backend.states import LEAST_WEIGHT, Mixtures, Progress
 from gpucluster.backend.updates import TINY, from_whiteners
 from gpucluster.data import Rows
@@ -35,11 +34,6 @@ def require_memory(
 def as_gaussians(backend: Backend, mixtures: Mixtures) -> Gaussians:
     """Factor the covariances, for a pass."""
     return backend.factor(mixtures)
-
-
-def maximise(xp: Any, centres: Centres, moments: Moments, rule: CovarianceRule) -> Mixtures:
-    """Take the M-step from moments about `centres`."""
-    return updates.maximise(xp, centres, moments, rule.smoothing)
 
 
 def from_partition(rows: Rows, centres: Centres, rule: CovarianceRule) -> Mixtures:

@@ -6,10 +6,11 @@ import numpy as np
 
 from gpucluster.backend.holes.sums import cell_counts
 from gpucluster.backend.records import Centres, Moments
-from gpucluster.backend.updates import TINY
+from gpucluster.backend.states import Smoothing
+from gpucluster.backend.updates import TINY, maximise
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures, Progress, em_step, maximise
+from gpucluster.solvers.em import Mixtures, Progress, em_step
 from gpucluster.solvers.lloyd import worst_rows
 from gpucluster.solvers.sphere import directions
 
@@ -50,7 +51,7 @@ def stepwise_em(rows: Rows, before: Mixtures, rule: CovarianceRule, step: float)
     centres = Centres(before.means, before.active)
     blend = _moments(before, centres, 1 - step) + _moments(batch.mixtures, centres, step)
     # Both mixtures hold the floor already, and so does their blend.
-    bare = CovarianceRule(rule.kind, floor=0.0, rounding=0.0)
+    bare = Smoothing(0.0, 0.0, shared=rule.kind.shared, isotropic=rule.kind.isotropic)
     return replace(batch, mixtures=maximise(np, centres, blend, bare))
 
 

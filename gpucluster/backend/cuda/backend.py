@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucluster.backend.cuda import updates
+from gpucluster.backend.columns import Operation
+from gpucluster.backend.cuda import columns, updates
 from gpucluster.backend.cuda.fused import FusedPass
 from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
@@ -131,6 +132,25 @@ class CudaBackend(Backend):
         with self.activate():
             return updates.improve(self.xp, before, sums, rule, stopping)
 
+    def take(self, array: Array, rows: slice | Array) -> Array:
+        xp = self.xp
+        with self.activate():
+            if isinstance(array, xp.ndarray) and columns.is_plain(array) and _are_positions(rows):
+                return columns.take(xp, array, xp.asarray(rows))
+            return array[rows]
+
+    def by_column(
+        self, operation: Operation, X: Array, operands: Array, out: Array | None = None
+    ) -> Array:
+        if X.shape[X.ndim - operands.ndim :] != operands.shape:
+            raise ValueError(f"Operands of shape {operands.shape} do not fit rows of {X.shape}.")
+        with self.activate():
+            if not columns.is_plain(X):
+                return super().by_column(operation, X, operands, out)
+            out = self.xp.empty(X.shape, np.float64) if out is None else out
+            columns.by_column(self.xp, operation, X, operands, out)
+            return out
+
     def upload(self, array: Array) -> Array:
         with self.activate():
             return self.xp.asarray(array)
@@ -201,6 +221,10 @@ class CudaBackend(Backend):
     def _properties(self) -> dict[str, Any]:
         device = self.xp.cuda.runtime.getDevice() if self.device is None else self.device
         return _device_properties(self.xp, device)
+
+
+def _are_positions(rows: Any) -> bool:
+    return getattr(rows, "ndim", 0) > 0 and rows.dtype.kind == "i"
 
 
 def _release_foreign_caches() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from gpucluster.backend.records import Array, Centres, Moments
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures, from_partition, maximise
+from gpucluster.solvers.em import Mixtures, from_partition
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.starts.seeding import (
@@ -29,16 +29,20 @@ class UnitFreeRows:
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows.rescaled(rows.units)
-        self.units = rows.backend.upload(rows.units)
+        self.units = rows.units
 
     def mixtures(self, centres: Centres, rule: CovarianceRule) -> Mixtures:
         """Fit one component to the rows nearest each centre, given in the divided units."""
-        units, full = self.units, rule.kind.scatter == "full"
-        moments = self.rows.assign(centres, rule.kind.scatter).moments
-        squares = units[:, None] * units if full else units**2
-        moments = Moments(moments.counts, moments.first * units, moments.second * squares)
-        centres = replace(centres, points=centres.points * units)
-        return maximise(self.rows.xp, centres, moments, rule)
+        backend, units, scatter = self.rows.backend, self.units, rule.kind.scatter
+
+        def times(array: Array, factors: np.ndarray) -> Array:
+            return backend.by_column("multiply", array, backend.upload(factors))
+
+        moments = self.rows.assign(centres, scatter).moments
+        second = times(moments.second, np.outer(units, units) if scatter == "full" else units**2)
+        moments = Moments(moments.counts, times(moments.first, units), second)
+        centres = replace(centres, points=times(centres.points, units))
+        return backend.maximise(centres, moments, rule.smoothing)
 
 
 def single_component(rows: Rows, rule: CovarianceRule) -> Mixtures:
@@ -92,7 +96,7 @@ def random_assignment(
     moments = sample.assign(alone, rule.kind.scatter).moments
     moments = moments.map(lambda array: array.reshape(n_models, n_slots, *array.shape[2:]))
     centres = Centres(points.reshape(n_models, n_slots, -1), first_slots(rows, sizes), masks)
-    return maximise(xp, centres, moments, rule)
+    return rows.backend.maximise(centres, moments, rule.smoothing)
 
 
 STARTERS: dict[str, Starter] = {

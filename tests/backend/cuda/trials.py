@@ -17,6 +17,7 @@ from unittest.mock import patch
 from gpucluster.backend import cuda
 from gpucluster.backend.cuda.programs import kernel_directory
 from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
+from tests.backend.cuda import test_columns
 from tests.backend.cuda.devices import simulation
 from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environment
 
@@ -49,10 +50,27 @@ class Trial:
             patch.object(cuda.backend, "BLOCKS_PER_MULTIPROCESSOR", 1),
         ):
             try:
-                error = max(pass_error(cuda.CudaBackend(), name, problem) for name in self.passes)
+                error = max(_error(cuda.CudaBackend(), name, problem) for name in self.passes)
             except KernelFault as fault:
                 return str(fault)
         return "right" if error <= TOLERANCES[self.dtype] else "wrong"
+
+
+def _check_columns(backend):
+    for dtype in test_columns.DTYPES:
+        test_columns.check_gaps(backend, test_columns.awkward_rows(dtype, 40))
+        test_columns.check_arithmetic(backend, dtype)
+
+
+OTHER_CHECKS = {"columns": _check_columns}
+"""Of kernels that are not passes. Each asserts on inputs of its own."""
+
+
+def _error(backend, name, problem):
+    if name in OTHER_CHECKS:
+        OTHER_CHECKS[name](backend)
+        return 0
+    return pass_error(backend, name, problem)
 
 
 def sanitized_outcomes(trials):

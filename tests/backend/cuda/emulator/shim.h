@@ -39,6 +39,7 @@ inline float __powf(float x, float y) { return __builtin_exp2f(y * __builtin_log
 inline float __fdividef(float x, float y) { return fabs(y) > 0x1p126f ? x * 0 : x * (1 / y); }
 
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 inline float __double2float_ru(double x) {
   return float(x) < x ? __builtin_nextafterf(x, __builtin_inff()) : float(x);
 }
