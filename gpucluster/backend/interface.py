@@ -143,8 +143,9 @@ class Backend(ABC):
     def free_bytes(self) -> int:
         return psutil.virtual_memory().available
 
-    def has_room(self, n_bytes: float) -> bool:
-        return n_bytes <= self.free_bytes()
+    def has_room(self, n_bytes: float, share: float = 1) -> bool:
+        """Tell whether `n_bytes` fit in this share of the free memory."""
+        return n_bytes <= share * self.free_bytes()
 
     def require(self, n_bytes: float, purpose: str, remedy: str) -> None:
         """Refuse a job that needs more memory than is free."""

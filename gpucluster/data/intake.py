@@ -126,4 +126,4 @@ def _keeps_copy(rows: StreamedRows, X: Array) -> bool:
         return False  # half precision is chosen to save memory, and a copy would treble it
     if rows.from_file and not rows.backend.on_device:
         return False
-    return rows.backend.has_room(n_values * rows.dtype.itemsize / RESIDENT_SHARE)
+    return rows.backend.has_room(n_values * rows.dtype.itemsize, RESIDENT_SHARE)

@@ -169,16 +169,16 @@ class CudaBackend(Backend):
             self._budget = budget
         return self._budget
 
-    def has_room(self, n_bytes: float) -> bool:
+    def has_room(self, n_bytes: float, share: float = 1) -> bool:
         """Ask the allocator if the driver says no: another's pool, such as RMM's, looks taken."""
-        if n_bytes <= self.free_bytes():
+        if super().has_room(n_bytes, share):
             return True
         with self.activate():
-            if n_bytes > self.xp.cuda.runtime.memGetInfo()[1]:
+            if n_bytes > share * self.xp.cuda.runtime.memGetInfo()[1]:
                 return False
             _release_foreign_caches()
             try:
-                self.xp.cuda.alloc(int(n_bytes))
+                self.xp.cuda.alloc(int(n_bytes / share))
             except MemoryError:
                 return False
         return True
