@@ -72,6 +72,8 @@ def _prepare(estimator: Any, job: Job, client: Any) -> tuple[Any, Any]:
         if choice not in ("auto", "none") or client is not None:
             flag = "--scale" if client is None else "--scheduler"
             raise Mistake(f"{flag} would make the sparse rows of {job.table.name} dense. Drop it.")
+        if not estimator.__sklearn_tags__().input_tags.sparse:
+            raise Mistake(f"{job.table.name} is sparse. Use -m auto, kmeans or genetic-kmeans.")
         return None, X
     # A vector's entries share a unit, and scaling them would turn the rows' directions.
     has_vectors = not job.table.vectors.keys().isdisjoint(job.selection.used)
@@ -87,7 +89,7 @@ def _require_rows(job: Job) -> None:
     if n_rows < max(2, k):
         remedy = "Lower -k." if k and n_rows > 1 else "Clustering needs at least two."
         if n_rows < job.selection.survey.n_rows:
-            remedy += " --exclude can leave out the columns with missing values."
+            remedy += " For missing values, pass --missing use, or --exclude their columns."
         wanted = f" for {k:,} clusters" if k > 1 else ""
         raise Mistake(f"{job.table.name} has {count(n_rows, 'complete row')}{wanted}. {remedy}")
 

@@ -10,7 +10,7 @@ from typing import Any
 from gpucluster.backend import select_backend
 from gpucluster.cli.extras import extras
 from gpucluster.cli.labelling import Labeller
-from gpucluster.cli.methods import find_method
+from gpucluster.cli.methods import find_method, uses_holes
 from gpucluster.cli.scaling import scaling_name
 from gpucluster.cli.summary import Run, Summary
 from gpucluster.estimators.bases.estimator import backend_name_for
@@ -35,10 +35,16 @@ def read_table(options: Namespace, scratch: Path) -> Table:
 
 def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -> Features:
     """Return the rows that the estimator can label, and say how many it cannot."""
-    features = gather(table, selection, scratch)
-    if n_left := selection.survey.n_rows - len(features):
+    features = gather(table, selection, scratch, holes=uses_holes(estimator))
+    if not (n_left := selection.survey.n_rows - len(features)):
+        return features
+    if uses_holes(estimator):
+        say(f"No cluster for {count(n_left, 'row')} with no value.")
+    else:
         where = listing([f"{name} ({n:,})" for name, n in selection.gaps.items()])
+        others = "" if hasattr(estimator, "missing") else ", with a method that takes it,"
         say(f"No cluster for {count(n_left, 'row')} with a missing value: {where}.")
+        say(f"--missing use{others} labels a row from the cells that it has.")
     return features
 
 

@@ -72,6 +72,9 @@ def build_estimator(method: str, options: Namespace, verbose: bool) -> Any:
         given["max_time"] = options.max_time
     if options.metric == "cosine" or (options.metric and "metric" in known):
         given[_require(method, "metric", "--metric cosine")] = options.metric
+    if options.noise:
+        given[_require(method, "noise", "--noise")] = True
+    given |= missing_parameter(estimator, options.missing)
     for typed, text in options.parameters:
         name = typed.replace("-", "_")
         name = (k_parameter(estimator) or name) if name in (*K_PARAMETERS, "k") else name
@@ -84,6 +87,17 @@ def build_estimator(method: str, options: Namespace, verbose: bool) -> Any:
         given[name] = _value(text)
     estimator.set_params(**given)._validate_params()
     return estimator
+
+
+def missing_parameter(estimator: Any, choice: str | None) -> dict[str, str]:
+    """Return what ``--missing`` sets. It is the command that drops rows, not the estimator."""
+    if choice == "use":
+        return {_require(find_method(type(estimator).__name__), "missing", "--missing use"): "use"}
+    return {"missing": "error"} if choice and hasattr(estimator, "missing") else {}
+
+
+def uses_holes(estimator: Any) -> bool:
+    return getattr(estimator, "missing", None) == "use"
 
 
 def k_parameter(estimator: Any) -> str | None:
@@ -115,14 +129,14 @@ def _description(class_name: str) -> str:
     return inspect.getdoc(getattr(gpucluster, class_name)) or class_name
 
 
-def methods_with(parameter: str) -> list[str]:
+def _methods_with(parameter: str) -> list[str]:
     classes = {name: getattr(gpucluster, class_name) for name, class_name in METHODS.items()}
     return [name for name, cls in classes.items() if parameter in inspect.signature(cls).parameters]
 
 
 def _require(method: str, parameter: str, option: str) -> str:
     """Return the parameter that an option sets, or refuse the option if the method has none."""
-    if method not in (able := methods_with(parameter)):
+    if method not in (able := _methods_with(parameter)):
         raise Mistake(f"{method} does not take {option}. Drop it, or use one of {listing(able)}.")
     return parameter
 

@@ -102,6 +102,7 @@ def _parsers() -> tuple[Parser, Parser]:
     add = fit.add_argument_group("columns").add_argument
     _add_names(add, "--columns", "use just these: names, positions from 1, or patterns like 'x*'")
     _add_names(add, "--exclude", "leave these out")
+    _add_missing(add, "drop")
     add(
         "--scale",
         nargs="?",
@@ -119,6 +120,7 @@ def _parsers() -> tuple[Parser, Parser]:
     add("saved", metavar="MODEL", help="written by `gpucluster fit --model` or gpucluster.save")
     add("file", metavar="FILE", help=TABLE)
     _add_names(add, "--columns", "the model's columns in its order, if they have other names here")
+    _add_missing(add, "as in the fit")
     _add_backend(add)
     _add_results(predict)
     _add_reading(predict)
@@ -137,6 +139,7 @@ def _add_method(parser: Parser) -> None:
     add("-m", "--method", default="auto", help="one of `gpucluster methods` (default: auto)")
     add("-k", "--clusters", dest="k", type=_count, help="how many clusters (default: find out)")
     add("--metric", choices=["euclidean", "cosine"], help="cosine compares rows by direction alone")
+    add("--noise", action="store_true", help="give the label -1 to rows that are in no group")
     add("--max-time", type=_seconds, metavar="SECONDS", help="stop the search after this long")
     add("--seed", type=_natural, default=0, metavar="N", help="the random seed (default: 0)")
     add(
@@ -157,6 +160,11 @@ def _add_method(parser: Parser) -> None:
 def _add_backend(add: Any) -> None:
     backends = ["auto", "cupy", "numba", "numpy"]
     add("--backend", choices=backends, default="auto", help="auto takes a GPU if one works")
+
+
+def _add_missing(add: Any, default: str) -> None:
+    purpose = "give a row with a missing value no label, or use the cells that it has"
+    add("--missing", choices=["drop", "use"], help=f"{purpose} (default: {default})")
 
 
 def _add_names(add: Any, flag: str, purpose: str) -> None:

@@ -7,6 +7,7 @@ import gpucluster
 from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
 from gpucluster.cli.job import Job, collect, read_table
+from gpucluster.cli.methods import missing_parameter
 from gpucluster.persistence.scaling import final_step
 from gpucluster.tables.columns import match_columns
 from gpucluster.tables.output import check_fits
@@ -15,11 +16,12 @@ from gpucluster.tables.output import check_fits
 def run(options: Namespace, scratch: Path) -> None:
     check_destinations(options)
     model = gpucluster.load(options.saved)
-    final_step(model).set_params(backend=options.backend)
+    estimator = final_step(model)
+    estimator.set_params(backend=options.backend, **missing_parameter(estimator, options.missing))
     if options.backend == "cupy":
         select_backend("cupy")  # a missing GPU is named before the table is read
     table = read_table(options, scratch)
     selection = match_columns(table, model, options)
     check_fits(options.output, table, selection)
-    features = collect(table, selection, final_step(model), scratch)
+    features = collect(table, selection, estimator, scratch)
     Job(options, table, selection, features, scratch).deliver(model)

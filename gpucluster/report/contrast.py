@@ -78,9 +78,19 @@ def _traits(sums: Sums, names: Sequence[str], n_granted: int) -> list[list[tuple
             telling = np.flatnonzero(abs(effects) >= LEAST_EFFECT)
         best = telling[np.argsort(-r[telling], kind="stable")[:N_TRAITS]]
         best = best[((r * n**0.5)[best] >= LEAST_SCORE) | (np.arange(len(best)) < n_granted)]
+        if n_granted and not len(best) and inside.any():
+            best = _most_divided(sums, mean)
         figures = np.c_[mean[best], others[best], effects[best]].tolist()
         found.append([(r[j], Trait(names[j], *f)) for j, f in zip(best, figures, strict=True)])
     return found
+
+
+def _most_divided(sums: Sums, mean: np.ndarray) -> np.ndarray:
+    """Return the column in which the clusters lie farthest from one that is amid them, if any."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gaps = ((sums.totals / sums.counts - mean) / sums.deviation) ** 2
+        spread = np.nansum(gaps * sums.counts, axis=0) / sums.counts.sum(axis=0)
+    return np.flatnonzero((spread == np.nanmax(spread)) & (spread >= LEAST_EFFECT**2))[:1]
 
 
 def _values(

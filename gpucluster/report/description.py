@@ -3,7 +3,7 @@
 import html
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Literal
 
@@ -72,7 +72,7 @@ class Description:
     columns: list[str]
     means: np.ndarray  # (n_clusters, n_features), NaN where a cluster has no value
     scores: np.ndarray  # the same in standard deviations from the mean of all clusters
-    _opaque: bool = field(default=False)  # the columns' names tell a reader nothing
+    _opaque: bool = False  # the columns' names tell a reader nothing
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """Return a frame with a row for each cluster, and its traits as text."""
@@ -130,7 +130,7 @@ class Description:
     @property
     def _title(self) -> str:
         n_rows = self.n_outliers + sum(cluster.size for cluster in self.clusters)
-        outliers = f", and {count(self.n_outliers, 'outlier')} among them" * (self.n_outliers > 0)
+        outliers = f", of which {self.n_outliers:,} are labelled -1" * (self.n_outliers > 0)
         return f"{count(len(self.clusters), 'cluster')} in {count(n_rows, 'row')}{outliers}"
 
     def _table(self, width: int, height: int, sizes: bool = True) -> list[str]:
@@ -138,10 +138,8 @@ class Description:
         shown = self._largest(height)
         fields = [f for f in self._fields(shown) if sizes or f[0] in ("cluster", "nearest")]
         heading, *starts = align(list(zip(*fields, strict=True)))
-        room, n_lines = (
-            max(20, width - len(heading) - 2),
-            min(MOST_LINES_EACH, height // len(shown)),
-        )
+        room = max(20, width - len(heading) - 2)
+        n_lines = min(MOST_LINES_EACH, height // len(shown))
         fits = columns_of(HEADING) <= room and not self._opaque
         lines = [f"{heading}  {HEADING if fits else HEADING.partition(',')[0]}"]
         for start, cluster in zip(starts, shown, strict=True):

@@ -76,6 +76,12 @@ def test_every_estimator_is_described(name):
     assert [cluster.stability for cluster in found.clusters] == list(stability)
 
 
+def test_a_cluster_amid_the_others_is_placed_by_the_column_that_divides_them():
+    rows = np.c_[np.tile([-1.0, 1], 150), 10.0 * GROUPS]
+    model = make("KMeans").fit(rows)
+    assert describe(model, rows).clusters[model.labels_[1]].traits == [Trait("column 2", 10, 10, 0)]
+
+
 def test_a_mixtures_typical_rows_do_not_depend_on_units():
     found = [describe(make("GaussianMixture").fit(rows), rows) for rows in (X, X / X.std(axis=0))]
     first, second = ({tuple(c.typical_rows) for c in one.clusters} for one in found)
