@@ -9,7 +9,7 @@ from gpucluster.data import local
 def small_chunks(monkeypatch):
     """Make a table of a few hundred rows large: it is read in chunks, with no working copy."""
     monkeypatch.setattr(local, "CHUNK_VALUES", 256)
-    monkeypatch.setattr("gpucluster.data.intake.RESIDENT_SHARE", 0)
+    monkeypatch.setattr("gpucluster.data.intake.RESIDENT_SHARE", 1e-30)
 
 
 @pytest.fixture

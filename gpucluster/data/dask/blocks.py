@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from gpucluster.data.dask.frames import FrameValues, is_frame, share_rows, shuffles
+from gpucluster.data.reading import working_dtype
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.validation import check_table, check_weight_shape, check_weights
 from gpucluster.data.weights import as_weights
@@ -20,10 +21,10 @@ def as_row_blocks(X: Any) -> da.Array:
     if not isinstance(X, da.Array):
         raise TypeError(f"X is a Dask {type(X).__name__}. Pass a Dask array or frame.")
     check_table(X.shape, X.dtype)
-    if (hasattr(X._meta, "nnz") and not is_sparse(X._meta)) or np.ma.isMaskedArray(X._meta):
-        raise TypeError(
-            f"X has chunks of type {type(X._meta).__name__}. Pass arrays with no mask, or CSR."
-        )
+    if hasattr(X._meta, "nnz") and not is_sparse(X._meta):
+        raise TypeError(f"X has chunks of type {type(X._meta).__name__}. Pass arrays, or CSR.")
+    if np.ma.isMaskedArray(X._meta):
+        X = da.ma.filled(X.astype(working_dtype(X.dtype)), np.nan)
     if math.isnan(X.shape[1]):
         X = with_sizes(X)
     return X.rechunk({1: -1}, method="tasks") if X.numblocks[1] > 1 else X

@@ -271,7 +271,8 @@ def _run(function: Callable[[Chunk], Any], chunk: Chunk, *more: Chunk) -> Any:
     backend = chunk.backend
     with backend.activate():
         if more:
-            chunk = replace(chunk, block=_joined(backend, [one.block for one in (chunk, *more)]))
+            block = _joined(backend, [one.block for one in (chunk, *more)])
+            chunk = replace(chunk, block=block, holed=any(one.holed for one in (chunk, *more)))
         return _moved(function(chunk), backend.download)
 
 

@@ -92,7 +92,7 @@ def lazily(frame):
         (lambda: lazily(FRAME.astype("Int64").mask(FRAME.a.eq(FRAME.a[0]))), "NaN at row"),
         (lambda: lazily(FRAME).query("a > 1e9"), r"shape \(0, 2\)"),
         (lambda: lazily(FRAME).a, r"reshape\(-1, 1\)"),
-        (lambda: da.ma.masked_less(da.from_array(X), 0), "no mask"),
+        (lambda: da.ma.masked_less(da.from_array(X), 0), "masked cell"),
         (lambda: dask.delayed(X), "Pass a Dask array or frame"),
     ],
 )
