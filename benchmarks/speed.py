@@ -1,6 +1,6 @@
 """Time per step and per model, beside the fastest peer in the same run. Prints Markdown tables.
 
-    python benchmarks/speed.py                    memory, targets, fits and compile time
+    python benchmarks/speed.py                    memory, targets, fits and first runs
     python benchmarks/speed.py grid               every shape, for 1 model and for 64
     python benchmarks/speed.py grid --method em --d 8 32 --dtype float64 --overlapping
     python benchmarks/speed.py --backend cupy     on a GPU, beside cuML if it is installed
@@ -41,7 +41,7 @@ TARGETS = {
 }
 LONG_STEP = 2
 """Seconds. A step that takes longer is timed once."""
-SECTIONS = ["memory", "targets", "grid", "fits", "compile"]
+SECTIONS = ["memory", "targets", "grid", "fits", "example", "compile"]
 
 
 @dataclass(frozen=True)
@@ -182,6 +182,7 @@ def main() -> None:
         "targets": lambda: targets(backend, options),
         "grid": lambda: grid(backend, options),
         "fits": lambda: whole_fits(backend, options),
+        "example": fits.first_result,
         "compile": lambda: fits.first_fits(backend),
     }
     if backend.on_device:

@@ -4,7 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import sklearn.cluster
@@ -63,6 +65,26 @@ def first_fits(backend: Backend) -> None:
             command = [sys.executable, "-Wignore", "-c", FIRST_FIT, name, str(d), backend.name]
             times = [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
         print_row(f"`{name}`", d, *map(figure, times))
+
+
+def first_result() -> None:
+    """Time the README's command from start to end, beside an import of scikit-learn."""
+    example = Path(__file__).parents[2] / "examples" / "penguins.csv"
+    ours, peer = ["-m", "gpucluster", "fit", example], ["-c", "import sklearn.mixture"]
+
+    def wall(arguments: list, cache: str) -> float:
+        environment, start = os.environ | {"NUMBA_CACHE_DIR": cache}, time.perf_counter()
+        command = [sys.executable, *arguments]
+        subprocess.run(command, env=environment, capture_output=True, check=True)
+        return time.perf_counter() - start
+
+    rounds = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            rounds.append([wall(arguments, cache) for arguments in (peer, ours, ours)])
+    imported, *runs = np.median(rounds, axis=0)
+    print_header("`import sklearn.mixture`, s", "the example, empty cache", "the example, again")
+    print_row(figure(imported), *(f"{figure(run)} s ({figure(run / imported)}x)" for run in runs))
 
 
 def pass_memory(backend: Backend) -> None:

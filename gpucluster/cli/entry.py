@@ -1,5 +1,6 @@
 """Run a subcommand, and turn whatever goes wrong into a message and an exit status."""
 
+import gc
 import io
 import os
 import signal
@@ -57,7 +58,8 @@ def _run(options: Namespace) -> int:
         return import_module("gpucluster.cli.doctor").run(as_json=options.json)
     if options.command == "methods":
         return import_module("gpucluster.cli.methods").run(options.method)
-    command = import_module(f"gpucluster.cli.{options.command}")
+    with _without_collections():
+        command = import_module(f"gpucluster.cli.{options.command}")
     with TemporaryDirectory(prefix="gpucluster-", ignore_cleanup_errors=True) as scratch:
         with _plain_warnings():
             command.run(options, Path(scratch))
@@ -77,6 +79,20 @@ def _discard_output() -> None:
     """Keep Python from failing again at exit, when it flushes a stream that cannot be written."""
     if sys.stdout is sys.__stdout__:
         os.dup2(os.open(os.devnull, os.O_WRONLY), STDOUT)
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Spare the garbage collector its sweeps over first imports, whose objects last to the end."""
+    if "sklearn" in sys.modules or not gc.isenabled():  # called from a program, whose heap it is
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

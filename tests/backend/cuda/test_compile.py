@@ -32,6 +32,7 @@ def builds():
         yield pytest.param(program, architecture, id=f"{program.file}-{number}-{architecture}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("program", "architecture"), list(builds()))
 def test_builds_without_spills(program, architecture):
     kernels = build(program, architecture)

@@ -63,6 +63,7 @@ def test_no_races(trial):
     assert trial.outcome("races") == "right"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("file", "barrier"), BARRIERS)
 def test_without_any_one_barrier_there_is_a_race(file, barrier):
     trial = {
@@ -90,6 +91,7 @@ def test_divergence_is_found(fault, trial):
     assert trial.outcome() == fault
 
 
+@pytest.mark.slow
 def test_the_sanitizers_pass_the_kernels_and_find_planted_bugs():
     outcomes = sanitized_outcomes([*SOUND.values(), *MEMORY_FAULTS.values()])
     assert outcomes[: len(SOUND)] == ["right"] * len(SOUND)

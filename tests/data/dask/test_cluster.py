@@ -130,6 +130,7 @@ def test_working_copies_stay_put_and_last_as_long_as_the_fit(client, lazy, monke
     assert len(model.labels_.compute()) == len(rows)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(client, lazy, monkeypatch):
     expected, killed = mixture().fit(lazy), []
 
