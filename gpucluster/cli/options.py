@@ -159,7 +159,7 @@ def _add_method(parser: Parser) -> None:
 
 def _add_backend(add: Any) -> None:
     backends = ["auto", "cupy", "numba", "numpy"]
-    add("--backend", choices=backends, default="auto", help="auto takes a GPU if one works")
+    add("--backend", choices=backends, default="auto", help="auto goes by the size of the job")
 
 
 def _add_missing(add: Any, default: str) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+from tqdm import tqdm
 
 from gpucluster.backend.simd import machine, store
 from gpucluster.backend.simd.entry import StagedArray, kernel_module, signature_of
@@ -28,8 +29,8 @@ SILENT_SECONDS = 1.0
 """A process that compiles for longer than this, in all, says so on a terminal."""
 
 _KERNELS: dict[tuple[Writer, tuple], Callable[..., int]] = {}
-# Read on import, so that they are the sources that this process runs even if the files change.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+# All of the backend, whose constants kernels take. Read on import, in case the files then change.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _PIPELINE = Path(machine.__file__).read_bytes()
 
 
@@ -62,7 +63,7 @@ class _Compiling:
     def _announce(self) -> None:
         if not self._announced and sys.stderr and sys.stderr.isatty():
             self._announced = True
-            print("gpucluster: compiling kernels, which later runs will reuse", file=sys.stderr)
+            tqdm.write("gpucluster: compiling kernels, which later runs will reuse", sys.stderr)
 
 
 _scratch, _compiling = _ThreadScratch(), _Compiling()
