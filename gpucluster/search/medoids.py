@@ -1,7 +1,7 @@
 """GAKREM's encoding: a chromosome is a set of rows, the medoids that start a mixture."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.selection import roulette, shifted_fitness
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA, Evidence
-from gpucluster.solvers.em import Mixtures, Progress, em, em_step
+from gpucluster.solvers.em import Mixtures, em, em_step
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.starts.mixtures import UnitFreeRows
 
@@ -81,16 +81,17 @@ class MedoidEncoding(Encoding[Medoids]):
 
     def evaluate(self, genomes: Medoids) -> Scored[Medoids]:
         """Phase II: run a few EM steps, and weigh the log-likelihood against k."""
-        mixtures, trace = self.start(genomes), []
-        fit = _supported(self.rows, mixtures)
+        start = mixtures = self.start(genomes)
+        trace = []
         for _ in range(N_EM_STEPS):
             progress = em_step(self.rows, mixtures, self.rule)
             mixtures = progress.mixtures
             trace.append(progress.log_likelihood)
-        if self.criterion == "log_k":
-            progress = replace(progress, log_likelihood=extrapolate(trace))
-        costs = self.rows.xp.where(fit, self._costs(self.rows, progress), np.inf)
-        scored = Scored(self.rows.backend.download(costs), genomes)
+        wanted = start.weights, mixtures.weights, progress.entropy, *trace
+        before, after, entropy, *trace = _downloaded(self.rows, wanted)
+        log_likelihood = extrapolate(trace) if self.criterion == "log_k" else trace[-1]
+        costs = self._costs(self.rows, after, log_likelihood, entropy)
+        scored = Scored(np.where(_supported(self.rows, before), costs, np.inf), genomes)
         self.champions = _best_of_each_size(self.champions.joined(scored))
         return scored
 
@@ -105,19 +106,21 @@ class MedoidEncoding(Encoding[Medoids]):
         if not len(finalists):
             return None
         progress = em(rows, self.start(finalists.genomes), self.rule, PLAY_OFF).state
-        best = int(self._costs(rows, progress).argmin())
+        wanted = progress.mixtures.weights, progress.log_likelihood, progress.entropy
+        best = int(self._costs(rows, *_downloaded(rows, wanted)).argmin())
         return progress.mixtures[best : best + 1]
 
-    def _costs(self, rows: Rows, progress: Progress) -> Array:
-        sizes = progress.mixtures.active.sum(axis=1)
+    def _costs(
+        self, rows: Rows, weights: np.ndarray, log_likelihood: Array, entropy: Array
+    ) -> np.ndarray:
+        sizes = (weights > 0).sum(axis=1)
         if self.criterion == "log_k":
-            costs = rows.xp.log(sizes) - progress.log_likelihood
+            costs = np.log(sizes) - log_likelihood
         else:
             n_parameters = self.rule.kind.n_parameters(sizes, rows.n_features)
-            n_rows = rows.summary.n_effective
-            fit = Evidence(progress.log_likelihood, progress.entropy, n_parameters, n_rows)
+            fit = Evidence(log_likelihood, entropy, n_parameters, rows.summary.n_effective)
             costs = CRITERIA[self.criterion](fit)
-        return rows.xp.where(_supported(rows, progress.mixtures), costs, np.inf)
+        return np.where(_supported(rows, weights), costs, np.inf)
 
     def breed(self, population: Scored[Medoids], rng: np.random.Generator) -> Medoids:
         n_children = min(self.population_size, self.n_unborn)
@@ -151,10 +154,17 @@ class MedoidEncoding(Encoding[Medoids]):
         return Medoids(ordered[fresh])
 
 
-def _supported(rows: Rows, mixtures: Mixtures) -> Array:
+def _downloaded(rows: Rows, arrays: Sequence[Array]) -> list[np.ndarray]:
+    """Bring float64 arrays to the host with one wait."""
+    joined = rows.backend.download(rows.xp.concatenate([array.ravel() for array in arrays]))
+    parts = np.split(joined, np.cumsum([array.size for array in arrays[:-1]]))
+    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+
+
+def _supported(rows: Rows, weights: np.ndarray) -> np.ndarray:
     """Say which mixtures have d + 1 rows in every component, give or take a soft half."""
-    counts = mixtures.weights * rows.summary.n_observations
-    return ((counts > rows.n_features + 0.5) | ~mixtures.active).all(axis=1)
+    counts = weights * rows.summary.n_observations
+    return ((counts > rows.n_features + 0.5) | (weights == 0)).all(axis=1)
 
 
 def _best_of_each_size(scored: Scored[Medoids]) -> Scored[Medoids]:
