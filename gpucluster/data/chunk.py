@@ -8,6 +8,7 @@ import numpy as np
 
 from gpucluster.backend import Backend
 from gpucluster.backend.holes import HoledPasses, holed_passes
+from gpucluster.backend.holes.donors import with_borrowed_cells
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -132,13 +133,13 @@ class Chunk:
     def take(self, rows: Array) -> Array:
         """Return the rows at these positions in the chunk, uncentred, as float64.
 
-        They serve as points, so a hole takes its column's offset.
+        They serve as points, so a hole borrows the value of a row nearby.
         """
         if self.sparse:
             rows = self.backend.xp.arange(len(self))[rows]
             return self.block.X[rows.ravel()].toarray().reshape(*rows.shape, len(self.offset))
-        X, xp = self.backend.take(self.block.X, rows), self.backend.xp
-        X = xp.where(xp.isnan(X), 0, X) if self.holed else X
+        X = self.backend.take(self.block.X, rows)
+        X = with_borrowed_cells(self.backend, X, self.block.X) if self.holed else X
         return self.backend.by_column("add", X, self.offset)
 
     def filled(self, mixture: Gaussians) -> Self:

@@ -170,7 +170,7 @@ class Rows(ABC):
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest value of each column, over the rows with weight."""
         extremes = self.backend.download(self.xp.stack(self.reduce(_extremes)))
-        return extremes.min(axis=0), extremes.max(axis=0)
+        return extremes[::2].min(axis=0), extremes[1::2].max(axis=0)
 
     def _divided(self, units: np.ndarray) -> "Rows":
         return DividedRows(self, units)
@@ -180,9 +180,8 @@ def _extremes(chunk: Chunk) -> list[Array]:
     xp, X = chunk.backend.xp, chunk.block.X
     if chunk.block.weights is not None:
         X = X[xp.flatnonzero(chunk.weights)]
-    if chunk.holed:  # the offset is a value of the column
-        X = xp.where(xp.isnan(X), 0, X)
-    return [X.min(axis=0) + chunk.offset, X.max(axis=0) + chunk.offset] if len(X) else []
+    low, high = (xp.fmin(X, xp.inf), xp.fmax(X, -xp.inf)) if chunk.holed else (X, X)
+    return [low.min(axis=0) + chunk.offset, high.max(axis=0) + chunk.offset] if len(X) else []
 
 
 def uncentred(chunk: Chunk, positions: np.ndarray) -> Block:
