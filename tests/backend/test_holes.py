@@ -10,7 +10,9 @@ from scipy.special import entr, logsumexp
 from gpucluster.backend import select_backend
 from gpucluster.backend.holes import holed_passes
 from gpucluster.backend.records import Block, Centres
+from gpucluster.backend.simd import SimdBackend
 from gpucluster.backend.states import Mixtures
+from gpucluster.backend.tensor import TensorBackend
 
 SHAPES = [(1, 1, "float64"), (3, 4, "float32"), (9, 11, "float64"), (19, 3, "float32")]
 
@@ -108,3 +110,27 @@ def test_assign_passes(backend_name, d, k, dtype, scatter):
         if scatter:
             formula = "nk,nki,nkj->kij" if scatter == "full" else "nk,nki,nki->ki"
             assert_allclose(sums.moments.second[model], np.einsum(formula, r, z, z), **close)
+
+
+def test_kernels_add_stripes_and_batches_alike_at_any_thread_count(monkeypatch):
+    monkeypatch.setattr("gpucluster.backend.simd.schedule.WORK_PER_THREAD", 1)
+    block, mixtures = problem(9, 11, "float64", n=2100)
+    gaussians = TensorBackend().factor(mixtures)
+    centres = Centres(mixtures.means, mixtures.active, mixtures.masks)
+
+    def results(backend):
+        passes, arrays = holed_passes(backend), []
+        for record in (
+            passes.gaussian(block, gaussians),
+            passes.assign(block, centres, "full"),
+            passes.gaussian_rows(block, gaussians),
+            passes.assign_rows(block, centres),
+        ):
+            record.map(lambda array: arrays.append(array.ravel()))
+        return np.concatenate(arrays)
+
+    expected, alone = results(TensorBackend()), results(SimdBackend(1))
+    assert_allclose(alone, expected, rtol=1e-9, atol=1e-9)
+    assert_array_equal(results(SimdBackend(3)), alone)
+    monkeypatch.setattr("gpucluster.backend.simd.holes.passes.BATCH_VALUES", 1)
+    assert_allclose(results(SimdBackend(3)), expected, rtol=1e-9, atol=1e-9)
