@@ -62,10 +62,11 @@ class Contest(NamedTuple):
     rows: Any  # int64: the rows to search for
     slots: Any  # (S,) int64: the centres that compete for them
     basis: Any  # (d, rank), in panels
+    projected: Any  # (n, at least rank + 1): each row's |x|^2 and y; or empty, to compute them
     factors: Any  # minus (y_c, t_c) as (rank + 1, S), or minus the centres as (d, S), in panels
     halves: Any  # (S,): (1 - slack) |c|^2 / 2, and infinity to fill the last panel
     labels: Any  # (n,) int32, updated: the centre to beat, or -1
-    costs: Any  # (n,) out
+    costs: Any  # (n,), updated: the squared distance to that centre; not positive if unknown
 
 
 class Members(NamedTuple):
@@ -86,6 +87,7 @@ class _Search:
         self.lanes, self.panel = precision.lanes, precision.panel
         self.limits = np.finfo(precision.dtype)
         self.n_columns, self.width = contest.halves.size, contest.rank + self.lanes
+        self.stride = contest.projected.size // contest.labels.size
         self.slack = contest.slack.astype(self.real)
         self.norms = scratch.take(self.real, ROW_MULTIPLE)
         self.tile = scratch.take(self.real, ROW_MULTIPLE * contest.d)
@@ -95,11 +97,17 @@ class _Search:
     def score(self, positions: Pointer, count: Value) -> None:
         """Find |x|^2 and every s, for a tile of rows."""
         contest, d, rank = self.contest, self.contest.d, self.contest.rank
-        rows = self.tile
-        for i in loop(0, count):
-            (rows + i * d).copy_from(contest.X + positions[i] * d, d)
-            self.norms[i] = self._sum_of_squares((rows + i * d).load, d)
-        self._multiply((rows, count, d), d, contest.basis, None, self.reduced, rank, self.width)
+        rows, known = self.tile, contest.projected.size > 0
+        with when(known):
+            for i in loop(0, count):
+                source = contest.projected + positions[i] * self.stride
+                self.norms[i] = source[0]
+                (self.reduced + i * self.width).copy_from(source + 1, rank)
+        with when(known.equals(0)):
+            for i in loop(0, count):
+                (rows + i * d).copy_from(contest.X + positions[i] * d, d)
+                self.norms[i] = self._sum_of_squares((rows + i * d).load, d)
+            self._multiply((rows, count, d), d, contest.basis, None, self.reduced, rank, self.width)
         for i in loop(0, where(rank > 0, count, 0)):
             y = self.reduced + i * self.width
             rest = self.norms[i] - self._sum_of_squares(y.load, rank)
@@ -108,16 +116,18 @@ class _Search:
         depth, n = where(rank > 0, rank + 1, d), self.n_columns
         self._multiply(left, depth, contest.factors, contest.halves, self.scores, n, n)
 
-    def settle(self, i: Value, holder: Value) -> tuple[Value, Value]:
+    def settle(self, i: Value, row: Value) -> tuple[Value, Value]:
         """Return the nearest centre of row i of the tile, and its squared distance."""
         scores, largest = self.scores + i * self.n_columns, float(self.limits.max)
-        x, slots = self.tile + i * self.contest.d, self.contest.slots
+        x, slots = self.contest.X + row * self.contest.d, self.contest.slots
+        holder, cost = self.contest.labels[row], Variable(self.contest.costs[row])
         label = Variable(holder.astype(INT64))
         with when(holder < 0):
             label.set(slots[0])
             for column in self._at_most(scores, minimum(self._least(scores), largest)):
                 label.set(slots[column])
-        cost = Variable(self._square(x, label))
+        with when(cost <= 0):
+            cost.set(self._square(x, label))
         floor = self.norms[i] * (1 - self.slack) - float(self.limits.tiny)
         limit = Variable(minimum((cost * (1 + self.slack) - floor) / 2, largest))
         for column in self._at_most(scores, limit):
@@ -125,6 +135,15 @@ class _Search:
                 self._challenge(x, slots[column], label, cost)
                 limit.set(minimum((cost * (1 + self.slack) - floor) / 2, largest))
         return label, cost
+
+    def fetch(self, row: Value) -> None:
+        """Ask for as much of a row as is sure to be read."""
+        contest, line = self.contest, CACHE_LINE // self.limits.dtype.itemsize
+        known = contest.projected.size > 0
+        for a in loop(0, where(known, contest.rank + line, 0), line):
+            prefetch(contest.projected + row * self.stride + a)
+        for a in loop(0, where(known & (contest.costs[row] > 0), 0, contest.d), line):
+            prefetch(contest.X + row * contest.d + a)
 
     def _at_most(self, scores: Pointer, limit: Value) -> Iterator[Value]:
         """Yield the columns whose scores are within a finite `limit`, which may fall meanwhile."""
@@ -222,12 +241,8 @@ def nearest_centres(precision: Precision, buffer: StagedArray, rows: Span, given
             search.score(given.rows + start, count)
             for i in loop(0, count):
                 row = given.rows[start + i]
-                ahead = (
-                    given.X + given.rows[minimum(start + i + ROW_MULTIPLE, rows.stop - 1)] * given.d
-                )
-                for a in loop(0, given.d, CACHE_LINE // np.dtype(precision.dtype).itemsize):
-                    prefetch(ahead + a)
-                given.labels[row], given.costs[row] = search.settle(i, given.labels[row])
+                search.fetch(given.rows[minimum(start + i + ROW_MULTIPLE, rows.stop - 1)])
+                given.labels[row], given.costs[row] = search.settle(i, row)
     return scratch.needed
 
 

@@ -58,7 +58,7 @@ class _Partition:
 
     @classmethod
     def unknown(cls, X: np.ndarray, points: np.ndarray, active: np.ndarray) -> Self:
-        labels, costs = np.full(len(X), -1, np.int32), np.empty(len(X), X.dtype)
+        labels, costs = np.full(len(X), -1, np.int32), np.full(len(X), -np.inf, X.dtype)
         return cls(points.astype(X.dtype, order="C"), active.copy(), labels, costs)
 
 
@@ -66,7 +66,7 @@ class PrunedPasses:
     """Takes a population's models in turn: one alone is milliseconds of work for all threads."""
 
     def __init__(self, n_threads: int | None) -> None:
-        self._n_threads, self._subspace = n_threads, Subspace()
+        self._n_threads, self._subspace = n_threads, Subspace(n_threads)
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         found = [self._search(block.X, centres[model]) for model in range(len(centres))]
@@ -117,6 +117,7 @@ class PrunedPasses:
         moved = partition.active & (_squared_lengths(shifts) > rounding)
         partition.points[moved] = points[moved]
         left, before = moved[partition.labels], partition.costs.copy()
+        partition.costs[left] *= -1  # to be measured again
         self._contest(X, partition, np.arange(len(X)), np.flatnonzero(moved))
         left &= partition.costs * (1 + 2 * (X.shape[1] + 8) * eps) >= before
         self._contest(X, partition, np.flatnonzero(left), np.flatnonzero(partition.active & ~moved))
@@ -130,7 +131,8 @@ class PrunedPasses:
         precision, points = Precision(X.dtype.name), partition.points[slots]
         with one_blas_thread(), np.errstate(all="ignore"):
             norms = _squared_lengths(points)
-            basis, factors, slack = self._subspace.reduce(X, rows, points, norms)
+            reduction = self._subspace.reduce(X, rows, partition.costs, points, norms)
+        basis, projected, factors, slack = reduction
         halves = np.full(round_up(len(slots), precision.panel), np.inf, X.dtype)
         halves[: len(slots)] = norms * ((1 - slack) / 2)
         contest = Contest(
@@ -142,6 +144,7 @@ class PrunedPasses:
             rows,
             slots,
             _panels(basis.T, precision.panel),
+            projected.ravel(),
             _panels(-factors, precision.panel),
             halves,
             partition.labels,

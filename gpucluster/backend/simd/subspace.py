@@ -7,57 +7,83 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.backend.simd.frame import ROW_MULTIPLE
+from gpucluster.backend.simd.frame import ROW_MULTIPLE, round_up
+from gpucluster.backend.simd.threads import allowed_threads, run_tasks
+from gpucluster.backend.tensor import spans
 
 RANKS = tuple(ROW_MULTIPLE * multiple for multiple in (1, 2, 3, 4, 6))
-MOST_WORK = 0.7
+MOST_WORK = 0.85
 """The share of a whole product's multiply-adds above which a rank is not worth trying."""
-MEASURE_COST = 12
+MEASURE_COST = 10
 """Multiply-adds in a product that take as long as one in a single distance, read from memory."""
 AXES_ROWS, WIDEST_GRAM = 2048, 1024
 RENEWAL = 64
 """The axes are found again whenever the rows seen have grown by this factor."""
 TRIAL_ROWS = 32
+FEWEST_CENTRES = 192
+"""Fewer do not repay finding the axes."""
+KEPT_BYTES = 256 << 20
 
 
 class Reduction(NamedTuple):
     basis: np.ndarray  # (d, rank), orthonormal; with no columns, vectors are taken whole
+    projected: np.ndarray  # (n, at least rank + 1): each row's |x|^2 and y; empty if not kept
     factors: np.ndarray  # (K, rank + 1): y_c and t_c; or the (K, d) centres
     slack: float
 
 
 class Subspace:
-    """Keeps the leading axes of the rows that it is shown, once enough have come to repay them."""
+    """The leading axes of the rows, and the projection of a block that is searched repeatedly.
 
-    def __init__(self) -> None:
-        self._axes = np.empty((0, 0))
-        self._n_seen, self._n_due = 0, 2 * AXES_ROWS
+    A block is known by its address. It is held, so no other can take that, and is never written to.
+    """
+
+    def __init__(self, n_threads: int | None) -> None:
+        self._n_threads, self._n_seen, self._n_due = n_threads, 0, 2 * AXES_ROWS
+        self._axes = self._block = self._projected = np.empty((0, 0))
+
+    def __reduce__(self) -> tuple[type, tuple[int | None]]:
+        return type(self), (self._n_threads,)
 
     def reduce(
-        self, X: np.ndarray, rows: np.ndarray, points: np.ndarray, norms: np.ndarray
+        self,
+        X: np.ndarray,
+        rows: np.ndarray,
+        to_beat: np.ndarray,
+        points: np.ndarray,
+        norms: np.ndarray,
     ) -> Reduction:
-        """Return the reduction of `points` that a few of the rows show to cost least."""
+        """Return the reduction of `points` that a few of the `rows` show to cost least.
+
+        `to_beat` is about the squared distance from each row of X to its present centre.
+        """
         K, d = points.shape
-        best, least = Reduction(X[:0].T, points, _slack(X, 0)), K * d
-        ranks = [rank for rank in RANKS if rank * (K + d) <= MOST_WORK * K * d]
-        if not ranks or len(rows) < K or not np.isfinite(norms).all():
+        best, columns = Reduction(X[:0].T, X[:0], points, _slack(X, 0)), round_up(K, ROW_MULTIPLE)
+        if len(rows) < K or not np.isfinite(norms).all():
             return best
-        self._look_at(X, rows)
-        axes = self._axes
+        if K >= FEWEST_CENTRES:
+            self._look_at(X, rows)
+        axes, least = self._axes, MOST_WORK * columns * d
         if len(axes) != d or axes.dtype != X.dtype:
             return best
-        trial = X[_spread(rows, TRIAL_ROWS)]
-        own, nearest = np.einsum("nd,nd->n", trial, trial), (norms / 2 - trial @ points.T).min(1)
-        y_x, y_c = trial @ axes, points[:, :0]
-        for rank in ranks:
-            if rank > axes.shape[1] or rank * (K + d) >= least:
+        projected = self._projected if _same(X, self._block) else X[:0]
+        per_rank = columns + (0 if len(projected) else d)
+        few = _spread(rows, TRIAL_ROWS)
+        trial, y_c = X[few], points[:, :0]
+        own, y_x = np.einsum("nd,nd->n", trial, trial), trial @ axes
+        nearest = np.minimum((norms / 2 - trial @ points.T).min(1), (abs(to_beat[few]) - own) / 2)
+        for rank in RANKS:
+            if rank > axes.shape[1] or rank * per_rank >= least:
                 break
             y_c, slack = np.hstack([y_c, points @ axes[:, y_c.shape[1] : rank]]), _slack(X, rank)
             factors = _with_rest(y_c, norms, slack)
             bounds = norms * ((1 - slack) / 2) - _with_rest(y_x[:, :rank], own, slack) @ factors.T
-            n_measured = np.count_nonzero(bounds <= (nearest + slack * own)[:, None]) / len(trial)
-            if (work := rank * (K + d) + MEASURE_COST * d * (n_measured - 1)) < least:
-                best, least = Reduction(axes[:, :rank], factors, slack), work
+            counts = np.count_nonzero(bounds <= (nearest + slack * own)[:, None], axis=1)
+            work = rank * per_rank + MEASURE_COST * d * np.maximum(counts - 1, 0).mean()
+            if work < least:
+                best, least = Reduction(axes[:, :rank], projected, factors, slack), work
+        if best.basis.size:
+            self._keep(X)
         return best
 
     def _look_at(self, X: np.ndarray, rows: np.ndarray) -> None:
@@ -65,8 +91,28 @@ class Subspace:
         if self._n_seen >= self._n_due:
             self._n_due = RENEWAL * self._n_seen
             count = AXES_ROWS if X.shape[1] <= WIDEST_GRAM else WIDEST_GRAM
-            rank = max(rank for rank in (0, *RANKS) if rank <= MOST_WORK * X.shape[1])
+            rank = max(rank for rank in (0, *RANKS) if 2 * rank <= X.shape[1])
             self._axes = _principal_axes(X[_spread(rows, count)], rank)
+            self._projected = np.empty((0, 0))
+
+    def _keep(self, X: np.ndarray) -> None:
+        """Project a block that has come a second time. A part of it does not displace it."""
+        if not _same(X, self._block):
+            if len(X) >= len(self._block):
+                self._block, self._projected = X, X[:0]
+        elif not len(self._projected) and len(X) * self._axes[0].nbytes <= KEPT_BYTES:
+            projected = np.empty((len(X), 1 + self._axes.shape[1]), X.dtype)
+
+            def project(rows: slice) -> None:
+                projected[rows, 0] = np.einsum("nd,nd->n", X[rows], X[rows])
+                projected[rows, 1:] = X[rows] @ self._axes
+
+            run_tasks(project, spans(len(X), 1, AXES_ROWS), self._n_threads or allowed_threads())
+            self._projected = projected
+
+
+def _same(X: np.ndarray, other: np.ndarray) -> bool:
+    return X.__array_interface__ == other.__array_interface__
 
 
 def _spread(rows: np.ndarray, count: int) -> np.ndarray:
