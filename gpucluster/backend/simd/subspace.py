@@ -39,7 +39,8 @@ class Subspace:
     """
 
     def __init__(self, n_threads: int | None) -> None:
-        self._n_threads, self._n_seen, self._n_due = n_threads, 0, 2 * AXES_ROWS
+        self._n_threads, self._n_seen, self._n_due = n_threads, 0, 0
+        self._form: tuple[int, np.dtype] | None = None
         self._axes = self._block = self._projected = np.empty((0, 0))
 
     def __reduce__(self) -> tuple[type, tuple[int | None]]:
@@ -87,6 +88,8 @@ class Subspace:
         return best
 
     def _look_at(self, X: np.ndarray, rows: np.ndarray) -> None:
+        if self._form != (form := (X.shape[1], X.dtype)):
+            self._form, self._n_seen, self._n_due = form, 0, 2 * AXES_ROWS
         self._n_seen += len(rows)
         if self._n_seen >= self._n_due:
             self._n_due = RENEWAL * self._n_seen

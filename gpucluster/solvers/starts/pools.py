@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.backend.records import Array, Centres, RowScores
+from gpucluster.backend.records import Array, Block, Centres, RowScores
+from gpucluster.backend.tensor import spans
 from gpucluster.data import Chunk
 from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.clock import Clock
@@ -22,6 +23,25 @@ POOL_FACTOR = 2
 """On five kinds of rows, k-means then ended at most 1.5% above greedy k-means++; with 3, 0.2%."""
 SMALLEST_POOL, LAST_ROUND, LARGEST_ROUND = 48, 12, 256
 GROWTH = 3
+SKETCH_WIDTH = 128
+
+
+def sketched(chunk: Chunk, variances: np.ndarray, rng: np.random.Generator) -> Chunk:
+    """Add wide rows' columns, with random signs, into a few that keep distances on average.
+
+    This is a count sketch in which the columns of most variance share no place with each other.
+    """
+    xp, upload, X = chunk.backend.xp, chunk.backend.upload, chunk.block.X
+    if chunk.sparse or chunk.holed or X.shape[1] < 2 * SKETCH_WIDTH:
+        return chunk
+    order = upload(np.argsort(-variances, kind="stable"))
+    signs = upload(rng.choice(np.array([-1, 1], X.dtype), X.shape[1]))
+    narrow = xp.zeros((len(X), SKETCH_WIDTH), X.dtype)
+    for rows in spans(len(X), X.shape[1], chunk.backend.tile_values()):
+        signed = X[rows].take(order, axis=1) * signs
+        for columns in spans(X.shape[1], 1, SKETCH_WIDTH):
+            narrow[rows, : columns.stop - columns.start] += signed[:, columns]
+    return Chunk(chunk.backend, Block(narrow, chunk.block.weights), xp.zeros(SKETCH_WIDTH))
 
 
 def pooled_seeds(

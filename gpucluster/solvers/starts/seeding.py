@@ -8,7 +8,7 @@ from gpucluster.backend.tensor import spans
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
 from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.clock import Clock
-from gpucluster.solvers.starts.pools import pooled_seeds
+from gpucluster.solvers.starts.pools import pooled_seeds, sketched
 
 SEEDING_ROWS = 1 << 15
 SEEDING_VALUES = 1 << 23
@@ -63,7 +63,8 @@ def kmeans_plus_plus(
     xp, clock = rows.xp, clock or Clock()
     work = len(chunk) * n_slots * (chunk.row_values + 16)
     if n_slots >= FEWEST_POOLED and work >= LEAST_POOLED_WORK:
-        seeds = (pooled_seeds(chunk, int(size), rng, cap, clock) for size in sizes)
+        narrow = sketched(chunk, rows.summary.variance, rng)
+        seeds = (pooled_seeds(narrow, int(size), rng, cap, clock) for size in sizes)
         points = [chunk.take(own[xp.arange(n_slots) % len(own)])[None] for own in seeds]
     else:
         levels = rng.random((len(sizes), n_slots, 2 + int(np.log(n_slots))))

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from gpucluster.backend import select_backend
 from gpucluster.data import as_table, open_rows
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.starts import seeding
+from gpucluster.solvers.starts.pools import sketched
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows
 from tests.backend.cuda.devices import simulation
 from tests.backend.cuda.emulator import Emulator
@@ -65,3 +66,14 @@ def test_a_device_takes_two_launches_a_centre_with_no_wait_and_no_race():
         traffic = machine.record()
         kmeans_plus_plus(rows, np.full(3, 8), np.random.default_rng(0))
     assert (traffic.launches, traffic.syncs) == (2 * 9, 0)
+
+
+def test_a_sketch_keeps_distances_and_parts_the_widest_columns(backend_name):
+    wide = RNG.normal(size=(40, 300))
+    wide[:, [3, 131, 259]] *= 5
+    backend = select_backend(backend_name)
+    rows = open_rows(wide, None, backend)
+    narrow = backend.download(sketched(rows.chunk, rows.summary.variance, RNG).block.X)
+    assert narrow.shape == (40, 128)
+    assert np.log(pdist(narrow) / pdist(wide)).std() < 0.07
+    assert abs(np.log(pdist(narrow) / pdist(wide)).mean()) < 0.03
