@@ -18,11 +18,6 @@ struct Partial {
 };
 static_assert(sizeof(Partial) == PARTIAL_BYTES, "the host allocates PARTIAL_BYTES for each slot");
 
-// The position of this block in arrays of shape (P, blocks per model, ...).
-__device__ __forceinline__ Index block_number() {
-  return Index(blockIdx.x) * gridDim.y + blockIdx.y;
-}
-
 // Empty a block's partial sums. Loading a tile comes between this and their first use.
 __device__ __forceinline__ void clear(Partial* partials, int n_slots) {
   constexpr int VALUES = PATCHES * PATCH_VALUES;

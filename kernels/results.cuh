@@ -6,6 +6,11 @@
 
 enum Scatter { NONE, DIAGONAL, FULL };
 
+// The position of this block in arrays of partial sums, which have shape (grid x, grid y, ...).
+__device__ __forceinline__ Index block_number() {
+  return Index(blockIdx.x) * gridDim.y + blockIdx.y;
+}
+
 // What stands at a position in that buffer.
 struct Entry {
   enum { TALLY, FIRST, SECOND, SCALAR, BEYOND } kind;

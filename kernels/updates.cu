@@ -197,7 +197,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) maximise(
   double typical = 0;
   for (int k = threadIdx.x; k < K; k += blockDim.x) {
     const double count = counts[slots + k];
-    scales[k] = {sqrt(count) / fmax(count, TINY), 1, shared ? 0 : 1 / fmax(count + shrinkage, TINY)};
+    scales[k] = {sqrt(count) / fmax(count, TINY), 1, 1 / fmax(count + shrinkage, TINY)};
     if (!shrinks) continue;
     double least = floor[0], spread = 0;
     for (int j = 1; j < d; ++j) least = fmin(least, floor[j]);
@@ -216,7 +216,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) maximise(
   double* pooled = all_pooled + model * size;
   for (int entry = begin + threadIdx.x; entry < begin + n_entries; entry += blockDim.x) {
     double sum = 0;
-    for (int k = 0; k < (shrinks || shared ? K : 0); ++k) sum += scales[k].taming * scatter(k, entry);
+    for (int k = 0; k < K && (shrinks || shared); ++k) sum += scales[k].taming * scatter(k, entry);
     pooled[entry] = sum / total;
   }
   __syncthreads();  // the pooled covariance is complete

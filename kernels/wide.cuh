@@ -9,7 +9,7 @@ __device__ __forceinline__ Index warp_number() {
   return (Index(blockIdx.x) * THREADS + threadIdx.x) / WARP;
 }
 
-// |x - point|^2 from differences, or with scales |(x - point) scales|^2. The whole warp must call it.
+// |x - point|^2 or, with scales, |(x - point) scales|^2. The whole warp must call it.
 __device__ __forceinline__ Real warp_distance(
     const Real* x, const Real* point, int d, const Real* scales = nullptr) {
   Real part = 0;

@@ -68,10 +68,6 @@ __device__ __forceinline__ void for_batches(const Members& members, Use use) {
   }
 }
 
-__device__ __forceinline__ Index segment_number() {
-  return Index(blockIdx.x) * gridDim.y + blockIdx.y;
-}
-
 extern "C" __global__ void __launch_bounds__(THREADS, 1) moments(
     const Real* X, Index n, int d,
     const Real* centres,  // (S, d)
@@ -83,7 +79,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) moments(
     Running* all_second   // likewise, or null
 ) {
   const Members members{all_shares, labels, {weights, masks, model_stride, row_stride}, n, K};
-  const Index slot = blockIdx.x, own = segment_number();
+  const Index slot = blockIdx.x, own = block_number();
   const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
   Running tallies[TALLIES] = {};
 
@@ -135,7 +131,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) scatter(
   const Real centre = feature < d ? centres[Index(blockIdx.x) * d + feature] : 0;
   const int line = threadIdx.x / QUADS * 2, column = threadIdx.x % QUADS;  // in quads
   const int top = a * SQUARE + 4 * line, left = b * SQUARE + 4 * column;
-  Running* second = all_second + segment_number() * d * d;
+  Running* second = all_second + block_number() * d * d;
 
   for_batches(members, [&](const int* rows, const Real* shares, int count) {
     Real sums[8][4] = {};

@@ -59,7 +59,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) shares(
     const double* cutoffs,  // (P,) or null
     double m) {
   const Weights row_weights{weights, masks, model_stride, row_stride};
-  const Sharing in{squares, n, K, lengths, row_weights, keep_shares, warp_totals, labels, costs, line};
+  const Sharing in{
+      squares, n, K, lengths, row_weights, keep_shares, warp_totals, labels, costs, line};
   if (log_norms) {
     share_out(in, Posterior::blank(), [&](Real square, Index slot) {
       return Posterior::score_of(square, log_norms[slot]);

@@ -7,19 +7,29 @@ import pytest
 from gpucluster.backend.cuda.programs import kernel_directory
 from gpucluster.backend.parity import PASSES
 from tests.backend.cuda.devices import CAN_SIMULATE
-from tests.backend.cuda.trials import BROAD, CLOSE, LONG, RANKED, WIDE, Trial, sanitized_outcomes
+from tests.backend.cuda.trials import (
+    BROAD,
+    CLOSE,
+    LONG,
+    OTHER_CHECKS,
+    RANKED,
+    WIDE,
+    Trial,
+    sanitized_outcomes,
+)
 
 pytestmark = pytest.mark.skipif(not CAN_SIMULATE, reason="needs Linux, g++ and CuPy")
 
 ASSIGN, GAUSSIAN, FUZZY, WHITEN = ("assign",), ("gaussian, diagonal",), ("fuzzy",), ("whiten",)
 UPDATES = tuple(name for name in PASSES if name.startswith(("move", "factor", "M-step")))
-FULL = ("gaussian, full",)
+FULL, SCATTER = ("gaussian, full",), ("assign, full scatter",)
 
 SOUND = {
     "narrow": Trial(tuple(PASSES)),
     "broad": Trial(("assign, full scatter", "gaussian, full"), BROAD, "float64"),
     "wide": Trial((*ASSIGN, "assign, rows", *GAUSSIAN, *FUZZY, "fuzzy, rows", *WHITEN), WIDE),
-    "long": Trial(FULL + UPDATES, LONG),
+    "long": Trial(FULL + SCATTER + UPDATES, LONG),
+    "others": Trial(tuple(OTHER_CHECKS)),
     "ranked": Trial((*ASSIGN, "assign, rows"), RANKED),
 }
 
@@ -29,7 +39,7 @@ WRONG_RESULTS = {
     "rows skipped": Trial(FUZZY, bug=("Index(gridDim.y) * TILE_ROWS", "3 * TILE_ROWS")),
     "cancellation": Trial(FUZZY, WIDE, bug=("LEAST_REMAINDER = 0.125", "LEAST_REMAINDER = -1")),
     "a trusted ranking": Trial(ASSIGN, RANKED, bug=("if (certain) return", "return")),
-    "TF32 taken for float32": Trial(ASSIGN, CLOSE, bug=("Real(product_error)", "Real(2e-5)")),
+    "TF32 taken for float32": Trial(ASSIGN, CLOSE, bug=("Real(product_error)", "Real(0)")),
 }
 
 DIVERGENCE = {
@@ -68,9 +78,10 @@ def test_no_races(trial):
 def test_without_any_one_barrier_there_is_a_race(file, barrier):
     trial = {
         "assign": Trial(ASSIGN),
+        "columns": Trial(("columns",)),
         "whiten": Trial(WHITEN),
         "updates": Trial(UPDATES),
-        "wide_moments": Trial(FULL, LONG),
+        "wide_moments": Trial(SCATTER, LONG),
         "wide_squares": Trial(FULL, LONG),
     }.get(file, Trial(FUZZY))
     assert "a race on" in replace(trial, bug=(barrier, ";")).outcome("races")

@@ -17,7 +17,7 @@ from unittest.mock import patch
 from gpucluster.backend import cuda
 from gpucluster.backend.cuda.programs import kernel_directory
 from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
-from tests.backend.cuda import test_columns
+from tests.backend.cuda import test_columns, test_grouping
 from tests.backend.cuda.devices import simulation
 from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environment
 
@@ -26,10 +26,10 @@ NARROW = Shape(n_rows=530, n_features=7, n_models=2, n_slots=67)
 BROAD = Shape(n_rows=135, n_features=29, n_models=2, n_slots=3)
 WIDE = Shape(n_rows=135, n_features=131, n_models=2, n_slots=3, separation=1e4)
 # Each block takes several windows of rows, and several batches of members.
-LONG = Shape(n_rows=600, n_features=33, n_models=2, n_slots=2)
+LONG = Shape(n_rows=600, n_features=33, n_models=2, n_slots=8)
 # The product form ranks these centres: in the first not at all, in the second but for TF32.
 RANKED = Shape(n_rows=300, n_features=15, n_models=2, n_slots=12, separation=1e4)
-CLOSE = Shape(n_rows=135, n_features=65, n_models=2, n_slots=12, separation=100)
+CLOSE = Shape(n_rows=135, n_features=65, n_models=2, n_slots=12, separation=140)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,12 @@ def _check_columns(backend):
         test_columns.check_arithmetic(backend, dtype)
 
 
-OTHER_CHECKS = {"columns": _check_columns}
+def _check_grouping(backend):
+    test_grouping.check_selection(backend, "float32")
+    test_grouping.check_profiles(backend, "float32")
+
+
+OTHER_CHECKS = {"columns": _check_columns, "grouping": _check_grouping}
 """Of kernels that are not passes. Each asserts on inputs of its own."""
 
 
