@@ -8,14 +8,13 @@ from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
 from gpucluster.data import TableView
 from gpucluster.data.mapped import is_mapped
+from gpucluster.data.scales import share_a_unit, spread_ratio
 from gpucluster.data.summary import probe_positions, typical_gap
 from gpucluster.estimators.bases.mixture_model import MixtureModel
 from gpucluster.tables.messages import say
 
 SCALERS = {"standard": StandardScaler, "robust": RobustScaler, "minmax": MinMaxScaler}
 SAMPLE_VALUES = 1 << 22
-# A column of a tenth of another's spread has a hundredth of its say in a squared distance.
-WIDEST_SPREAD_RATIO = 10
 
 
 def choose_scaler(choice: str, estimator: Any, X: TableView) -> Any:
@@ -25,8 +24,9 @@ def choose_scaler(choice: str, estimator: Any, X: TableView) -> Any:
     sample = X[probe_positions(len(X), max(1000, SAMPLE_VALUES // X.shape[1]))].astype(np.float64)
     if choice == "auto":
         spreads = _spreads(sample[probe_positions(len(sample))])
-        if not len(spreads) or (ratio := spreads.max() / spreads.min()) <= WIDEST_SPREAD_RATIO:
+        if share_a_unit(spreads):
             return None
+        ratio = spread_ratio(spreads)
         say(
             f"Standardised the columns, as one spreads {ratio:,.0f} times as wide as another. "
             "--scale none keeps their units."

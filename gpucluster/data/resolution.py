@@ -5,6 +5,8 @@ import numpy as np
 from gpucluster.backend.records import Array
 from gpucluster.data import Chunk, Rows
 
+RELATIVE_FLOOR = 1e-6  # the least variance of a component, in its column's squared unit
+
 
 def resolution(rows: Rows) -> np.ndarray:
     """Return each column's median gap between neighbouring values; zero if it is constant.
@@ -13,6 +15,11 @@ def resolution(rows: Rows) -> np.ndarray:
     it is far below any spread that matters.
     """
     return rows.backend.download(rows.probe(_median_gaps))
+
+
+def resolution_floor(rows: Rows) -> np.ndarray:
+    """Return the variances below which a component would gain by sitting on one rounded value."""
+    return RELATIVE_FLOOR * rows.units**2 + (resolution(rows) / 2) ** 2
 
 
 def _median_gaps(probe: Chunk) -> Array:

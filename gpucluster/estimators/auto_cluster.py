@@ -1,14 +1,14 @@
 import copy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from gpucluster.backend.records import Array
+from gpucluster.backend.records import Array, Gaussians
 from gpucluster.backend.tensor import posteriors
 from gpucluster.data import Chunk, Rows
+from gpucluster.data.reading import METRICS, MISSING
+from gpucluster.data.reduction import Reduction, dense_sample, on_dense
 from gpucluster.data.rows import PerRow
 from gpucluster.estimators.bases.estimator import (
     Clusterer,
@@ -16,38 +16,55 @@ from gpucluster.estimators.bases.estimator import (
     require_rows,
     warn_if_at_cap,
     warn_if_empty,
+    warn_out_of_time,
 )
-from gpucluster.estimators.bases.parameters import above, integer
-from gpucluster.estimators.genetic_gaussian_mixture import (
-    LEAST_GAIN,
-    SEARCH_SHRINKAGE,
-    GeneticGaussianMixture,
-    affordable_types,
-)
-from gpucluster.grouping.merge_tree import count_groups, cut_tree, is_flat, merge_tree
-from gpucluster.grouping.valleys import survey
+from gpucluster.estimators.bases.parameters import above, integer, one_of
+from gpucluster.estimators.genetic_gaussian_mixture import holding
+from gpucluster.grouping.cells import finished
+from gpucluster.grouping.evidence import Grouping
+from gpucluster.grouping.noise import noise_ceilings
+from gpucluster.grouping.tree import by_group, cut_tree, likeliest
+from gpucluster.search.mixture_search import ROWS_PER_COMPONENT
 from gpucluster.solvers.clock import Clock
+from gpucluster.solvers.sphere import directions
 
-N_COMPONENTS = 64  # that a mixture may have, however few groups are asked for
+INPUTS = (
+    "backend",
+    "missing",
+    "backend_",
+    "n_search_rows_",
+    "n_features_in_",
+    "feature_names_in_",
+    "_offset",
+    "_metric",
+)
 
 
 class AutoCluster(Clusterer, Search):
-    """Find groups of any shape, and how many there are.
+    """Find the groups in a table or a set of vectors, and how many there are. That may be one.
 
-    A genetic search covers the rows with Gaussian components. These are joined into a tree, by
-    counting the rows in the valleys between them, and the groups are what significant valleys
-    divide. That may be one group. The columns' units do not matter.
+    Two kinds of evidence are weighed: valleys of density between the components of a Gaussian
+    mixture, and partitions of the neighbour graph that recur in halves of the rows. Either way the
+    result is a mixture whose components are joined in a tree. Columns are standardised unless
+    their spreads say that they share a unit.
 
     Parameters
     ----------
     n_clusters : int, default=None
-        Cut the tree into this many groups. None lets the evidence decide.
-    max_clusters : int, default=64
-        The most groups to find. Above 64, it also allows that many components.
+        Find this many groups. None lets the evidence decide.
+    max_clusters : int, default=1000
+        The most groups to find.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        With "cosine", rows count by direction, and centres have unit length.
+    noise : bool, default=False
+        Label -1 the rows that lie in a thin background, or far outside their group.
+    missing : {"error", "use"}, default="error"
+        "use" fits and labels rows with NaN from the cells that they have.
     max_time : float, default=None
-        Seconds after which the best mixture so far is used, with a warning, as on Ctrl-C.
+        Seconds after which the evidence so far is used, with a warning, as on Ctrl-C.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
+        The graph takes at most 20,000 of them.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -59,15 +76,23 @@ class AutoCluster(Clusterer, Search):
         Each row's likeliest group. Groups are numbered from the heaviest down.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The groups' means. That of a curved group may lie outside it.
+    stability_ : ndarray of shape (n_clusters,)
+        How well each group recurs in halves of the rows, from 0 to 1: its mean Jaccard index with
+        the likest group found there. Arbitrary slices of a cloud reach 0.5 to 0.8.
+    evidence_ : {"valleys", "graph"}
+        Which evidence decided.
     mixture_ : GeneticGaussianMixture
-        The components, fitted but without `labels_`.
+        The components, fitted but without `labels_`. For sparse rows of over 128 columns, it is
+        a mixture of their coordinates on 128 singular vectors.
     component_labels_ : ndarray of shape (n_components,)
         Each component's group.
     linkage_ : ndarray of shape (n_components - 1, 4)
-        The tree over the components, in the format of `scipy.cluster.hierarchy`. A height is the
-        standard score of a valley: chance gives up to about 3, and 5 leaves no doubt.
+        The tree over the components, in the format of `scipy.cluster.hierarchy`. For valleys a
+        height is a standard score: chance gives up to about 3, and 5 leaves no doubt. For the
+        graph it counts the halvings of the resolution at which modularity makes the join.
     history_ : ndarray
-        The lowest BIC after each generation.
+        The lowest BIC after each generation of the search for valleys, or without one the BIC of
+        `mixture_`.
     n_search_rows_ : int
     """
 
@@ -75,14 +100,21 @@ class AutoCluster(Clusterer, Search):
         **Search._parameter_constraints,
         "n_clusters": [integer(1), None],
         "max_clusters": [integer(1)],
+        "metric": [one_of(*METRICS)],
+        "noise": ["boolean"],
+        "missing": [one_of(*MISSING)],
         "max_time": [above(0), None],
     }
+    _takes_sparse = True
 
     def __init__(
         self,
         n_clusters: int | None = None,
         *,
-        max_clusters: int = 64,
+        max_clusters: int = 1000,
+        metric: str = "euclidean",
+        noise: bool = False,
+        missing: str = "error",
         max_time: float | None = None,
         search_size: int | str | None = "auto",
         backend: str = "auto",
@@ -91,6 +123,9 @@ class AutoCluster(Clusterer, Search):
     ) -> None:
         self.n_clusters = n_clusters
         self.max_clusters = max_clusters
+        self.metric = metric
+        self.noise = noise
+        self.missing = missing
         self.max_time = max_time
         self.search_size = search_size
         self.backend = backend
@@ -134,71 +169,53 @@ class AutoCluster(Clusterer, Search):
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         k = self.n_clusters
         require_rows(rows, "n_clusters", k or 1)
-        mixture = GeneticGaussianMixture(
-            min_clusters=k or 1,
-            max_clusters=max(N_COMPONENTS, self.max_clusters, 2 * (k or 1)),
-            # A sphere would depend on the columns' units.
-            covariance_type=[name for name in affordable_types(rows) if name != "spherical"],
-            max_time=self.max_time,
-            reg_covar="resolution",
-            shrinkage=SEARCH_SHRINKAGE,
-            tol=LEAST_GAIN,
-            search_size=self.search_size,
-            backend=self.backend,
-            verbose=self.verbose,
-        )
         with Clock(self.max_time) as clock:
-            sample = self._grow_tree(rows, mixture, rng, clock)
-            self._cut(k or min(self._count_groups(sample), self.max_clusters))
-            if k is None:
-                if self.max_clusters > 1:
-                    warn_if_at_cap(self.n_clusters_, self.max_clusters)
-            elif not self._group_sizes(sample).all():
-                # More groups than the rows have, and one is nowhere the likeliest. A mixture
-                # that has hardly left its k-means start gives each some ground.
-                rough = clone(mixture).set_params(n_components=k, patience=0, max_iter=1)
-                sample = self._grow_tree(rows, rough, rng, clock)
-                self._cut(k)
-                warn_if_empty(self._group_sizes(sample))
-
-    def _grow_tree(
-        self, rows: Rows, mixture: GeneticGaussianMixture, rng: np.random.Generator, clock: Clock
-    ) -> Rows:
-        """Fit `mixture`, join its components, and return the rows that were searched."""
-        for name in ("_offset", "backend_", "n_features_in_", "feature_names_in_"):
-            if hasattr(self, name):
-                setattr(mixture, name, getattr(self, name))
-        sample = mixture._search(rows, rng, clock)
-        self.mixture_, self.history_ = mixture, mixture.history_
-        self.n_search_rows_ = mixture.n_search_rows_
-        self.linkage_ = np.empty((0, 4))
-        if mixture.n_clusters_ > 1:
-            terrain = survey(sample, mixture._gaussians(), sampled=sample is not rows)
-            self.linkage_ = merge_tree(terrain)
-        return sample
-
-    def _count_groups(self, sample: Rows) -> int:
-        flat = is_flat(sample, self.mixture_._gaussians(), self.mixture_._n_parameters())
-        return count_groups(self.linkage_, flat=flat)
+            sample = self._search_rows(rows, rng, 2 * ROWS_PER_COMPONENT * (k or 0))
+            searched, sampled, reduction = sample, sample is not rows, None
+            if rows.sparse:
+                searched, reduction = dense_sample(sample, rng)
+                rows = searched
+            cover = Grouping(searched, sampled, k, clock, rng, self.verbose).run()
+            if cover.found.cut_short or (clock.expired and not clock.interrupted):
+                warn_out_of_time(self.max_time)
+            found = finished(searched if clock.expired else rows, cover.found)
+        inputs = {name: vars(self)[name] for name in INPUTS if name in vars(self)}
+        if reduction is not None:
+            inputs = {"n_features_in_": rows.n_features, "_offset": rows.offset}
+        self._reduction = reduction and tuple(reduction)
+        self.mixture_, self.history_ = holding(found, rows, inputs), found.history
+        self.linkage_, self.evidence_ = cover.tree, cover.evidence
+        self._stabilities = cover.stability  # of every node of the tree
+        self._ceilings: np.ndarray | None = None  # for each component, the cost of a noise row
+        self._cut(k or min(cover.n_groups, self.max_clusters))
+        if k:
+            labels = sample.collect(self._labeller(), host=True)
+            warn_if_empty(np.bincount(labels, minlength=k))
+        elif self.max_clusters > 1:
+            warn_if_at_cap(self.n_clusters_, self.max_clusters)
+        if self.noise:
+            self._ceilings = noise_ceilings(rows, self._groups(), rng)[self.component_labels_]
 
     def _cut(self, n_clusters: int) -> None:
-        groups, means = cut_tree(self.linkage_, n_clusters), self.mixture_.means_
+        nodes, groups = np.unique(cut_tree(self.linkage_, n_clusters), return_inverse=True)
         shares = (groups == np.arange(n_clusters)[:, None]) * self.mixture_.weights_.astype(float)
-        shares = shares[np.argsort(-shares.sum(axis=1), kind="stable")]
-        self.component_labels_ = shares.argmax(axis=0)
-        centres = shares / shares.sum(axis=1, keepdims=True) @ means
+        order = np.argsort(-shares.sum(axis=1), kind="stable")
+        self.component_labels_, means = np.argsort(order)[groups], self.mixture_.means_
+        centres = np.einsum("gk,kd->gd", shares / shares.sum(axis=1, keepdims=True), means)[order]
+        if reduction := self._reduced():
+            centres = reduction.restored(centres, self.n_features_in_)
+        if getattr(self, "_metric", None) == "cosine":
+            centres = directions(np, centres, centres)
         self.cluster_centers_, self.n_clusters_ = centres.astype(means.dtype), n_clusters
+        if hasattr(self, "_stabilities"):
+            self.stability_ = self._stabilities[nodes[order]]
 
-    def _group_sizes(self, rows: Rows) -> np.ndarray:
-        """Count the rows that have each label."""
-        label, groups = self._labeller(), np.arange(self.n_clusters_)[:, None]
-        width = self.mixture_.n_clusters_
+    def _reduced(self) -> Reduction | None:
+        stored = getattr(self, "_reduction", None)
+        return Reduction(*stored) if stored else None
 
-        def sizes(chunk: Chunk) -> Array:
-            each = chunk.backend.upload(groups)
-            return sum((label(tile) == each).sum(axis=1) for tile in chunk.tiles(width))
-
-        return rows.backend.download(rows.reduce(sizes))
+    def _groups(self) -> Gaussians:
+        return by_group(self.mixture_._gaussians(), self.component_labels_)
 
     def _probabilities(self) -> PerRow:
         mixture = self.mixture_._gaussians()
@@ -208,17 +225,11 @@ class AutoCluster(Clusterer, Search):
             shares = posteriors(tile.backend.xp, tile.log_joint(mixture)[None])[0][0]
             return shares.T @ tile.backend.upload(members.astype(shares.dtype))
 
-        return probabilities
+        return on_dense(probabilities, self._reduced())
 
     def _labeller(self) -> PerRow:
-        # Each group is a model of its own, whose cost at a row is minus its log density there.
-        groups = self.component_labels_ == np.arange(self.n_clusters_)[:, None]
-        slots = np.argsort(~groups, axis=1, kind="stable")[:, : groups.sum(axis=1).max()]
-        models = self.mixture_._gaussians().map(lambda array: array[0][slots])
-        models = replace(models, active=np.take_along_axis(groups, slots, axis=1))
-
-        def labels(tile: Chunk) -> Array:
-            costs = (part.gaussian_rows(models).costs for part in tile.tiles(len(models)))
-            return tile.backend.xp.concatenate([c.argmin(axis=0).astype(np.int32) for c in costs])
-
-        return labels
+        groups, ceilings = self._groups(), None
+        if (each := getattr(self, "_ceilings", None)) is not None:
+            ceilings = np.full(self.n_clusters_, -np.inf)
+            np.maximum.at(ceilings, self.component_labels_, each)  # `cut` may have joined several
+        return on_dense(lambda tile: likeliest(tile, groups, ceilings), self._reduced())

@@ -1,35 +1,34 @@
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpucluster.data import Rows
-from gpucluster.data.resolution import resolution
+from gpucluster.data.reading import MISSING
+from gpucluster.data.resolution import resolution_floor
 from gpucluster.estimators.bases.estimator import (
     Clusterer,
     Search,
     require_rows,
-    warn,
     warn_if_at_cap,
     warn_if_empty,
+    warn_out_of_time,
     warn_unconverged,
 )
 from gpucluster.estimators.bases.mixture_model import MixtureModel
 from gpucluster.estimators.bases.parameters import above, at_least, integer, one_of
-from gpucluster.search.evolution import Budget, evolve
-from gpucluster.search.mixtures import Candidates, MixtureEncoding, MixtureSpace
+from gpucluster.search.mixture_search import (
+    LEAST_GAIN,
+    ROWS_PER_COMPONENT,
+    SHRINKAGE,
+    Found,
+    MixtureSearch,
+)
+from gpucluster.search.mixtures import MixtureSpace, affordable_types
 from gpucluster.solvers.clock import Clock
-from gpucluster.solvers.covariance import COVARIANCE_TYPES, RELATIVE_FLOOR, CovarianceRule
+from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA
-from gpucluster.solvers.em import LEAST_WEIGHT, em, require_memory
+from gpucluster.solvers.em import LEAST_WEIGHT, require_memory
 from gpucluster.solvers.iteration import Schedule
-
-SEARCH_SHRINKAGE = 0.1  # rows
-SEARCH_ROWS_PER_COMPONENT = 200
-N_FINALISTS = 3
-MOST_PATIENCES = 5  # on large real tables, small gains never cease
-LEAST_GAIN = 1e-3  # in log-likelihood a row
-MOST_COLUMNS_FOR_MATRICES = 64
 
 
 class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
@@ -50,6 +49,8 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         than two rows a column. A list races those types, and soon follows the leader: quicker,
         but it can miss the best type.
     criterion : {"bic", "icl", "aic"}, default="bic"
+    missing : {"error", "use"}, default="error"
+        "use" fits and labels rows with NaN from the cells that they have.
     max_time : float, default=None
         Seconds after which the best mixture so far is returned, with a warning, as on Ctrl-C.
     population_size : int, default=16
@@ -97,6 +98,7 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         "max_clusters": [integer(1)],
         "covariance_type": [one_of("auto", *COVARIANCE_TYPES), list],
         "criterion": [one_of(*CRITERIA)],
+        "missing": [one_of(*MISSING)],
         "max_time": [above(0), None],
         "population_size": [integer(4)],
         "patience": [integer(0), one_of("auto")],
@@ -114,6 +116,7 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         max_clusters: int = 64,
         covariance_type: str | list[str] = "auto",
         criterion: str = "bic",
+        missing: str = "error",
         max_time: float | None = None,
         population_size: int = 16,
         patience: int | str = "auto",
@@ -131,6 +134,7 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         self.max_clusters = max_clusters
         self.covariance_type = covariance_type
         self.criterion = criterion
+        self.missing = missing
         self.max_time = max_time
         self.population_size = population_size
         self.patience = patience
@@ -144,56 +148,29 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         self.verbose = verbose
 
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
+        space = self._space(rows)
+        patience = None if isinstance(self.patience, str) else self.patience
         with Clock(self.max_time) as clock:
-            self._search(rows, rng, clock)
+            sample = self._search_rows(rows, rng, ROWS_PER_COMPONENT * space.most)
+            schedule = Schedule(self.max_iter, self.tol, clock)
+            search = MixtureSearch(
+                space, schedule, self.population_size, patience, self.shrinkage, self.verbose
+            )
+            found = search.run(sample, rows, rng, sampled=sample is not rows)
+        self._store(rows, found)
+        if found.cut_short:
+            warn_out_of_time(self.max_time)
         warn_if_empty(self.weights_ > 2 * LEAST_WEIGHT)
         if not (self.converged_ or clock.expired):
             warn_unconverged("EM", self.max_iter)
         if self.n_components is None and self.min_clusters < self.max_clusters:
             warn_if_at_cap(self.n_clusters_, self.max_clusters)
 
-    def _search(self, rows: Rows, rng: np.random.Generator, clock: Clock) -> Rows:
-        """Evolve mixtures, keep the best, and return the rows that were searched."""
-        space = self._space(rows)
-        sample = self._search_rows(rows, rng, SEARCH_ROWS_PER_COMPONENT * space.most)
-        space = replace(space, most=max(space.least, min(space.most, sample.n_rows // 2)))
-        searching = clock.part(0.8 if sample is rows else 0.6)
-        encoding = MixtureEncoding(
-            sample, space, self.population_size, searching, sampled=sample is not rows
-        )
-        min_gain = 2 + 2 * LEAST_GAIN * sample.summary.n_effective
-        patience = self.patience
-        if isinstance(patience, str):  # few rows make generations cheap, and local optima many
-            patience = int(np.clip(24_000 // sample.n_rows, 8, 24))
-        budget = Budget(MOST_PATIENCES * patience, patience, min_gain, searching)
-        evolution = evolve(encoding, budget, rng, self.verbose)
-        if searching.expired and not clock.interrupted:
-            warn(f"The search used up max_time={self.max_time}; the result is its best so far.")
-        self.history_ = evolution.history
-        self.criterion_by_k_ = {
-            k: float(cost) for k, cost in enumerate(encoding.best_by_size) if np.isfinite(cost)
-        }
-
-        schedule = Schedule(self.max_iter, self.tol, clock)
-        finalists = evolution.population.genomes[: 1 if clock.expired else N_FINALISTS]
-        refined = space.refine(sample, finalists, schedule)
-        if sample is not rows and not clock.expired:
-            refined = space.refine(rows, refined.genomes, Schedule(1))
-        self._finish_best(rows, space, refined.best(1).genomes, schedule)
-        return sample
-
-    def _finish_best(
-        self, rows: Rows, space: MixtureSpace, best: Candidates, schedule: Schedule
-    ) -> None:
-        """Run EM on all rows, without the search's shrinkage if the mixture can do without."""
-        start, rule = space.of_type(best, best.types[0]), space.rules[best.types[0]]
-        n_needed = rows.n_features + 1 if rule.kind.scatter == "full" else 2
-        if start.weights.min() * rows.summary.n_observations > n_needed:
-            rule = replace(rule, shrinkage=self.shrinkage * rows.summary.row_weight)
-        run = em(rows, start, rule, schedule)
-        self._keep(rows, run.state.mixtures, rule.kind)
-        self.lower_bound_ = float(run.state.log_likelihood[0])
-        self.n_iter_, self.converged_ = int(run.n_iter[0]), bool(run.converged[0])
+    def _store(self, rows: Rows, found: Found) -> None:
+        self._keep(rows, found.mixture, found.kind)
+        self.lower_bound_, self.n_iter_ = found.log_likelihood, found.n_iter
+        self.converged_ = found.converged
+        self.history_, self.criterion_by_k_ = found.history, found.by_size
 
     def _space(self, rows: Rows) -> MixtureSpace:
         least = self.n_components or self.min_clusters
@@ -209,8 +186,8 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
             raise ValueError(f"covariance_type is {names}. List some of {[*COVARIANCE_TYPES]}.")
         floor: Any = self.reg_covar
         if floor == "resolution":
-            floor = RELATIVE_FLOOR * rows.units**2 + (resolution(rows) / 2) ** 2
-        shrinkage = max(self.shrinkage, SEARCH_SHRINKAGE)
+            floor = resolution_floor(rows)
+        shrinkage = max(self.shrinkage, SHRINKAGE)
         rules = [
             CovarianceRule.for_rows(rows, COVARIANCE_TYPES[name], floor, shrinkage)
             for name in names
@@ -223,8 +200,12 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         return space
 
 
-def affordable_types(rows: Rows) -> list[str]:
-    """Name the covariance types that are worth a search on these rows."""
-    d = rows.n_features
-    wide = d > MOST_COLUMNS_FOR_MATRICES or rows.summary.n_observations <= 2 * d
-    return [name for name, kind in COVARIANCE_TYPES.items() if kind.scatter != "full" or not wide]
+def holding(found: Found, rows: Rows, inputs: dict[str, Any]) -> GeneticGaussianMixture:
+    """Return a fitted estimator for a mixture found elsewhere.
+
+    `inputs` are its attributes that say how rows are read, such as `n_features_in_`.
+    """
+    model = GeneticGaussianMixture(reg_covar="resolution", shrinkage=SHRINKAGE, tol=LEAST_GAIN)
+    vars(model).update(inputs)
+    model._store(rows, found)
+    return model

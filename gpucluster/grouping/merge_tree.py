@@ -13,8 +13,8 @@ CLEARANCE = 4 / 3  # the ratio of a score to the one below
 CERTAIN = 4.5  # a score that chance does not reach
 HEIGHT_SLACK = 1.5  # the factor by which a mixture may misjudge the density at its rows
 LEAST_ROWS = 2.5  # three, allowing for the soft assignment
-LEAST_TOP = 2.5  # the score that the best valley needs, for there to be several groups
-FLAT_TOP = 3.5  # the same for rows that may be flat, whose chance gaps score just over 3
+LEAST_SCORE = 2.5  # that any valley needs
+FLAT_TOP = 3.5  # that the best needs in rows that may be flat, whose chance gaps score just over 3
 PEAK_SHARE = 0.5  # of a component's rows, those that vouch for its height
 
 
@@ -50,15 +50,11 @@ def _flood(terrain: Terrain) -> tuple[np.ndarray, np.ndarray]:
 def _score(terrain: Terrain, valley: int, islands: tuple[np.ndarray, np.ndarray]) -> float:
     """Score a valley by itself, or by how far it lies below both islands.
 
-    Sparse background between two groups has no valley against either, but is one. An island that
-    is mostly one repeated row has no height to speak of, and is worth a single row. A stray row
+    Sparse background between two groups has no valley against either, but is one. A stray row
     or two, as in any long tail, is no group.
     """
     if min((terrain.masses / terrain.grains) @ island for island in islands) < LEAST_ROWS:
         return 0.0
-    repeats = max(_repeats(terrain, island) for island in islands)
-    if repeats > 1:
-        return terrain.scores[valley] / np.sqrt(repeats)
     prominence = min(_prominence(terrain, valley, island) for island in islands)
     return max(terrain.scores[valley], prominence)
 
@@ -77,12 +73,6 @@ def _prominence(terrain: Terrain, valley: int, island: np.ndarray) -> float:
     volumes = HEIGHT_SLACK * masses * np.exp(-depths)
     grains = np.maximum.accumulate(terrain.grains[members])
     return float((excess(masses.cumsum(), volumes.cumsum(), floor, floor) / np.sqrt(grains)).max())
-
-
-def _repeats(terrain: Terrain, island: np.ndarray) -> float:
-    """Count the rows of a spike that makes up most of the island; 1 if there is none."""
-    dominant = island & (terrain.spikes > terrain.masses @ island / 2)
-    return float((terrain.spikes / terrain.grains)[dominant].max(initial=1))
 
 
 def is_flat(rows: Rows, mixture: Gaussians, n_parameters: int) -> bool:
@@ -109,7 +99,7 @@ def count_groups(tree: np.ndarray, *, flat: bool = False) -> int:
     are `flat` need a better valley to be divided at all.
     """
     scores = tree[:, 2]
-    if scores.max(initial=0) < (FLAT_TOP if flat else LEAST_TOP):
+    if scores.max(initial=0) < (FLAT_TOP if flat else LEAST_SCORE):
         return 1
     below = np.r_[0, scores][:-1]
     # Corrected for the pairs among the components merged so far, as in Hochberg's step-up rule;
@@ -120,13 +110,4 @@ def count_groups(tree: np.ndarray, *, flat: bool = False) -> int:
     by_count = ndtr(-scores) <= SIGNIFICANCE / n_tests
     by_step = np.exp((below**2 - scores**2) / 2) <= SIGNIFICANCE / 2
     significant = (scores > CERTAIN) | by_step | (by_count & (scores > CLEARANCE * below))
-    return 1 + int(np.logical_or.accumulate(significant).sum())
-
-
-def cut_tree(tree: np.ndarray, n_groups: int) -> np.ndarray:
-    """Return each component's group, after all but the last ``n_groups - 1`` merges."""
-    n_leaves = len(tree) + 1
-    nodes = np.arange(n_leaves)
-    for step, children in enumerate(tree[: n_leaves - n_groups, :2]):
-        nodes[np.isin(nodes, children)] = n_leaves + step
-    return np.unique(nodes, return_inverse=True)[1]
+    return 1 + int(np.logical_or.accumulate(significant & (scores >= LEAST_SCORE)).sum())

@@ -6,7 +6,7 @@ discriminant, and the rows per unit length at each mean are compared with those 
 """
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -33,7 +33,6 @@ class Terrain(Record):
     heights: np.ndarray  # (K,) the typical log density at a component's rows
     masses: np.ndarray  # (K,) the weight of its rows
     grains: np.ndarray  # (K,) the weight that is worth one row of evidence there
-    spikes: np.ndarray  # (K,) the most weight that it has on one repeated row
     pairs: np.ndarray  # (E, 2)
     separations: np.ndarray  # (E,) the distance between the means, over the sum of deviations
     scores: np.ndarray  # (E,) the standard score of the valley below the lower peak
@@ -68,11 +67,9 @@ class Tally(Record):
     squares: Array  # (K,) sum w^2 p
     log_densities: Array  # (K,) sum w p log density
     below: Array  # (E, edges): the weight of the pair's rows with t below each edge
-    spikes: Array  # (K,) max p times the weight of the rows equal to this one
 
     def __add__(self, other: Self) -> Self:
-        higher = self.spikes + (other.spikes - self.spikes) * (other.spikes > self.spikes)
-        return replace(self.map(operator.add, other), spikes=higher)
+        return self.map(operator.add, other)
 
 
 def excess(count: Array, length: Array, other: Array, other_length: Array) -> Array:
@@ -88,15 +85,11 @@ def survey(rows: Rows, mixture: Gaussians, *, sampled: bool) -> Terrain:
     If `rows` are `sampled`, a heavy one is a single piece of evidence, not a repeated row.
     """
     paths = _neighbours(mixture.means[0], _covariances(mixture), resolution(rows))
-    edges = _bin_edges(paths)
-    width, units = mixture.means.shape[1] + 2 * len(edges), rows.units
+    edges = bin_edges(paths.deviations, paths.lengths)
+    width = mixture.means.shape[1] + 2 * len(edges)
 
     def tallies(chunk: Chunk) -> Tally:
-        repeats = _repeated_weights(chunk, units)
-        first, *rest = (
-            _tally(tile, repeats[tile.start - chunk.start :][: len(tile)], mixture, paths, edges)
-            for tile in chunk.tiles(width)
-        )
+        first, *rest = (_tally(tile, mixture, paths, edges) for tile in chunk.tiles(width))
         return sum(rest, first)
 
     tally = rows.reduce(tallies).map(rows.backend.download)
@@ -112,19 +105,10 @@ def survey(rows: Rows, mixture: Gaussians, *, sampled: bool) -> Terrain:
     others = rows.summary.weight * _bystanders(rows.backend, mixture, paths, edges)
     blocked = (others > own + grains[pairs].min(axis=1, keepdims=True))[:, 1:-1].any(axis=1)
     others[:, OUTER] = np.minimum(others, own)[:, OUTER]  # a peak must be mostly its own
-    scores, ratios, floors = _deepest(own + others, edges, grains[pairs])
+    scores, ratios, floors = deepest(own + others, edges, grains[pairs])
     levels = heights[pairs].min(axis=1) + np.log(ratios)
     return Terrain(
-        heights,
-        masses,
-        grains,
-        tally.spikes,
-        pairs,
-        paths.separations,
-        scores,
-        levels,
-        floors,
-        blocked,
+        heights, masses, grains, pairs, paths.separations, scores, levels, floors, blocked
     )
 
 
@@ -172,14 +156,14 @@ def _paths(
     return Paths(pairs, ends, bends, normals, np.sqrt(variances), variances.sum(axis=1), blurs)
 
 
-def _bin_edges(paths: Paths) -> np.ndarray:
+def bin_edges(deviations: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Return edges in t: a bin about each mean, and `N_BINS` between, finer near a narrow peak.
 
     Those between are even in asinh(t / a) + asinh((t - length) / b) for deviations a and b. They
     are empty where the peaks' own bins meet.
     """
-    a, b = paths.deviations.T[..., None]
-    length = paths.lengths[:, None]
+    a, b = deviations.T[..., None]
+    length = lengths[:, None]
     first = PEAK_REACH * a
     last = np.maximum(length - PEAK_REACH * b, first)
 
@@ -195,21 +179,7 @@ def _bin_edges(paths: Paths) -> np.ndarray:
     return np.hstack([-first, low, last + 2 * PEAK_REACH * b])
 
 
-def _repeated_weights(chunk: Chunk, units: np.ndarray) -> Array:
-    """Return for each row the weight of all rows in the chunk that equal it."""
-    xp = chunk.backend.xp
-    # Equal rows, and in practice no others, have the same sum with irrational coefficients.
-    coefficients = np.exp(np.arange(len(units)) / len(units)) / units
-    keys = (chunk.block.X * chunk.backend.upload(coefficients)).sum(axis=1)
-    order = xp.argsort(keys)
-    totals = xp.concatenate([xp.zeros(1), xp.cumsum(chunk.weights[order], axis=0, dtype=float)])
-    first, last = (xp.searchsorted(keys[order], keys, side=side) for side in ("left", "right"))
-    return totals[last] - totals[first]
-
-
-def _tally(
-    tile: Chunk, repeats: Array, mixture: Gaussians, paths: Paths, edges: np.ndarray
-) -> Tally:
+def _tally(tile: Chunk, mixture: Gaussians, paths: Paths, edges: np.ndarray) -> Tally:
     xp, upload = tile.backend.xp, tile.backend.upload
     shares, log_density = posteriors(xp, tile.log_joint(mixture)[None])
     weights = tile.weights.astype(np.float64)
@@ -226,10 +196,7 @@ def _tally(
         for edge in upload(edges.T) / blurs
     ]
     log_densities = masses @ log_density[0].astype(np.float64)
-    spikes = (shares[0] * repeats).max(axis=1)
-    return Tally(
-        masses.sum(axis=1), masses @ weights, log_densities, xp.stack(below, axis=1), spikes
-    )
+    return Tally(masses.sum(axis=1), masses @ weights, log_densities, xp.stack(below, axis=1))
 
 
 def _bystanders(
@@ -262,7 +229,7 @@ def _bystanders(
     return np.exp(np.minimum(np.logaddexp.reduce(joint) + section, 100)) * np.diff(edges)
 
 
-def _deepest(
+def deepest(
     counts: np.ndarray, edges: np.ndarray, grains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the run of inner bins that falls most surely below both peaks.

@@ -13,7 +13,7 @@ from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.mixture_operators import as_matrices, packed, sizes_of, variances_of
 from gpucluster.search.selection import tournament
 from gpucluster.solvers.clock import Clock
-from gpucluster.solvers.covariance import CovarianceRule
+from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA, Evidence
 from gpucluster.solvers.em import Mixtures, as_gaussians, em
 from gpucluster.solvers.iteration import Schedule, concatenate
@@ -23,6 +23,7 @@ from gpucluster.solvers.starts.seeding import kmeans_plus_plus, seeding_sample
 
 N_LLOYD_STEPS = 8
 N_EM_STEPS = 10
+MOST_COLUMNS_FOR_MATRICES = 64
 CROSSOVER_RATE = 0.3
 RETYPING_RATE = 0.15
 PLANTING_RATE = 0.2  # of the children that gain components
@@ -81,6 +82,13 @@ class MixtureSpace:
                 mixtures = replace(mixtures, covariances=as_matrices(mixtures.covariances))
             parts.append(Scored(costs, Candidates(mixtures, np.full(len(costs), position))))
         return _joined(parts)
+
+
+def affordable_types(rows: Rows) -> list[str]:
+    """Name the covariance types that are worth a search on these rows."""
+    d = rows.n_features
+    wide = d > MOST_COLUMNS_FOR_MATRICES or rows.summary.n_observations <= 2 * d
+    return [name for name, kind in COVARIANCE_TYPES.items() if kind.scatter != "full" or not wide]
 
 
 class MixtureEncoding(Encoding[Candidates]):

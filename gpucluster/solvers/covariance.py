@@ -14,8 +14,7 @@ import numpy as np
 from gpucluster.backend.records import Array, Scatter
 from gpucluster.backend.states import Smoothing
 from gpucluster.data import Rows
-
-RELATIVE_FLOOR = 1e-6
+from gpucluster.data.resolution import RELATIVE_FLOOR
 
 
 @dataclass(frozen=True)

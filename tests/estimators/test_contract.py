@@ -27,7 +27,14 @@ EXCUSED = dict.fromkeys(
 )
 
 
-@parametrize_with_checks([make(name) for name in NAMES], expected_failed_checks=lambda _: EXCUSED)
+def excused(estimator):
+    if not (hasattr(estimator, "predict_proba") and get_tags(estimator).input_tags.sparse):
+        return EXCUSED
+    checks = [f"check_estimator_sparse_{kind}" for kind in ("array", "matrix")]
+    return EXCUSED | dict.fromkeys(checks, "They take whatever has predict_proba for a classifier.")
+
+
+@parametrize_with_checks([make(name) for name in NAMES], expected_failed_checks=excused)
 def test_scikit_learn_checks(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")
     check(estimator)

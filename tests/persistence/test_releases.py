@@ -32,6 +32,11 @@ pytestmark = [
 ]
 
 
+def as_released(name):
+    """A stored model keeps the value of a parameter whose default has changed since."""
+    return make(name, **{"AutoCluster": {"max_clusters": 64}}.get(name, {}))
+
+
 def array(release, name):
     return np.load(io.BytesIO((release / f"{name}.npy").read_bytes()))
 
@@ -41,8 +46,8 @@ def test_a_released_model_labels_as_it_did(release, name, form, tmp_path):
     path = tmp_path / "model"
     path.write_bytes((release / f"{name}.{form}").read_bytes())
     model = load(path) if form == "model" else pickle.loads(path.read_bytes())
-    assert model.get_params() == clone(model).get_params() == make(name).get_params()
-    assert repr(model) == repr(make(name))
+    assert model.get_params() == clone(model).get_params() == as_released(name).get_params()
+    assert repr(model) == repr(as_released(name))
     save(model, path)
     for again in (model, load(path), pickle.loads(pickle.dumps(model))):
         np.testing.assert_array_equal(again.predict(array(release, "new")), array(release, name))
@@ -51,7 +56,7 @@ def test_a_released_model_labels_as_it_did(release, name, form, tmp_path):
 
 def test_a_released_model_fits_again_as_a_new_one_does(release, name):
     X = array(release, "X")
-    expected = make(name).fit(X).labels_
+    expected = as_released(name).fit(X).labels_
     for form in ("pickle", "unfitted.pickle"):
         model = pickle.loads((release / f"{name}.{form}").read_bytes())
         np.testing.assert_array_equal(model.fit(X).labels_, expected)

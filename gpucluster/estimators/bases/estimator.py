@@ -271,6 +271,10 @@ def warn_unconverged(solver: str, max_iter: int) -> None:
     warn(f"{solver} did not converge in max_iter={max_iter} steps. Raise max_iter or tol.")
 
 
+def warn_out_of_time(max_time: float | None) -> None:
+    warn(f"The search used up max_time={max_time}; the result is its best so far.")
+
+
 def warn_if_at_cap(n_clusters: int, cap: int) -> None:
     if n_clusters >= cap:
         warn(f"The answer sits at the cap of {cap} clusters. Raise max_clusters.")

@@ -1,0 +1,40 @@
+"""Whether the columns of a table share a unit."""
+
+import numpy as np
+
+from gpucluster.data.rows import Rows
+
+WIDEST_RATIO = 10
+"""A column of a tenth of another's spread has a hundredth of its say in a squared distance."""
+MANY_COLUMNS = 32
+MOST_INFLATION = 3
+"""Outliers and far groups may raise a standard deviation to this many times the local scale."""
+
+
+def spread_ratio(spreads: np.ndarray) -> float:
+    """Return the widest spread over the narrowest or, of many columns, over the median.
+
+    Vectors and images have dead dimensions and blank margins, which do no harm as they are.
+    """
+    spreads = spreads[spreads > 0]
+    if not len(spreads):
+        return 1.0
+    typical = np.median(spreads) if len(spreads) >= MANY_COLUMNS else spreads.min()
+    return float(spreads.max() / typical)
+
+
+def share_a_unit(spreads: np.ndarray) -> bool:
+    """Tell from the columns' spreads, zero for a constant one, whether to leave them unscaled.
+
+    Of d columns one may also be sqrt(d) times the typical width, as a common word is among word
+    counts: it then has no more say than all the others together.
+    """
+    return spread_ratio(spreads) <= max(WIDEST_RATIO, np.count_nonzero(spreads) ** 0.5)
+
+
+def distance_scales(rows: Rows) -> np.ndarray:
+    """Return what to divide the columns by for distances: one unit for all, or each its spread."""
+    units, deviations = rows.units, np.sqrt(rows.summary.variance)
+    if rows.reading.spherical or share_a_unit(units * (deviations > 0)):
+        return np.full(len(units), units.max())
+    return np.clip(deviations, units, MOST_INFLATION * units)

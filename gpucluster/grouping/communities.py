@@ -1,0 +1,109 @@
+"""The consensus of a population of partitions: groups, small cells within them, and their tree.
+
+Each edge of the whole graph is weighted by the share of partitions that keep its ends together,
+and that graph is partitioned once more (Poulin and Théberge).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.sparse import csr_array
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import softmax
+
+from gpucluster.grouping.graph import symmetric
+from gpucluster.grouping.modularity import contracted, partition
+from gpucluster.grouping.stability import Halves
+
+CLOSE_CALL = 0.04  # the sampling error of a merit: the next resolutions have a say within it
+LEAST_SHARE = 0.05  # of its weight, that an edge keeps if no partition keeps it
+ROWS_PER_RESOLUTION = 50  # for the cells of a small table, which then have about a dozen rows
+DISCOUNT = 0.9  # on the resolution, as lighter edges are cheaper to cut
+N_ROUNDS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Communities:
+    halves: Halves
+    seed: int
+
+    def best(self) -> np.ndarray:
+        """Return each row's group, at the resolution of most merit."""
+        merits = self.halves.merits
+        beside = abs(np.arange(len(merits)) - self.halves.best) <= 1
+        return self._at(softmax(np.where(beside, merits / CLOSE_CALL, -np.inf)))
+
+    def at_least(self, n_groups: int) -> np.ndarray:
+        """Return the coarsest consensus with so many groups, or else the finest."""
+        counts = np.median(self.halves.labels.max(axis=2) + 1, axis=1)
+        for level in reversed(range(max(1, (counts >= n_groups).sum()))):
+            groups = self._at(np.eye(len(counts))[level])
+            if groups.max() + 1 >= n_groups:
+                break
+        return groups
+
+    def cells(self, groups: np.ndarray, least: int) -> np.ndarray:
+        """Cut the groups into cells: at least `least` in all, if the rows allow."""
+        edges = self._weighted(np.ones(len(self.halves.resolutions)))
+        edges.data *= groups[self._sources] == groups[edges.indices]
+        edges.eliminate_zeros()
+        resolution = min(len(groups) / ROWS_PER_RESOLUTION, self.halves.resolutions[0])
+        resolution = max(resolution, groups.max() + 1, least)
+        while (cells := partition(edges, resolution, self.seed)).max() + 1 < min(least, len(cells)):
+            resolution *= 2
+        return cells
+
+    def tree(
+        self, cells: np.ndarray, leaves: np.ndarray, groups: np.ndarray, means: np.ndarray
+    ) -> np.ndarray:
+        """Join some cells, the `leaves`, given each row's cell and the leaves' groups and means.
+
+        Two sets join at the resolution at which modularity would join them (Bonald et al.), and
+        a height is the number of halvings from the first join's. Each group is completed before
+        any two join. Of sets that no edge links, the nearest join first.
+        """
+        if len(groups) == 1:
+            return np.empty((0, 4))
+        edges = self._weighted(np.ones(len(self.halves.resolutions)))
+        between = contracted(edges, cells).toarray()[np.ix_(leaves, leaves)]
+        volumes = np.maximum(between.sum(axis=1), LEAST_SHARE)
+        pulls = squareform(between * volumes.sum() / np.outer(volumes, volumes), checks=False)
+        gaps = pdist(means, "sqeuclidean") + np.finfo(float).tiny
+        pulls += 1e-6 * np.maximum(gaps.min() / gaps, 1e-12)
+        lead = 2 * pulls.max() / pulls.min()
+        tree = linkage(-pulls * np.where(pdist(groups[:, None]) == 0, lead, 1), "average")
+        inside = np.arange(len(tree)) < len(groups) - len(np.unique(groups))
+        heights = np.maximum.accumulate(-np.log2(-tree[:, 2] / np.where(inside, lead, 1)))
+        tree[:, 2] = heights - heights[0] + 1e-6 * np.arange(len(tree))  # no two alike
+        return tree
+
+    def _at(self, shares: np.ndarray) -> np.ndarray:
+        """Partition the whole graph for a blend of the resolutions."""
+        # With twice the rows, neighbours are nearer, and a boundary cuts a smaller share of edges.
+        discount = DISCOUNT * 2 ** (-1 / max(self.halves.graph.dimension, 1))
+        resolution = discount * np.exp(shares @ np.log(self.halves.resolutions))
+        return partition(self._weighted(shares), resolution, self.seed, N_ROUNDS)
+
+    def _weighted(self, shares: np.ndarray) -> csr_array:
+        edges = self._edges.copy()
+        edges.data *= LEAST_SHARE + np.einsum("r,re->e", shares / shares.sum(), self._together)
+        return edges
+
+    @cached_property
+    def _edges(self) -> csr_array:
+        graph = self.halves.graph
+        return symmetric(*graph.arcs(np.ones(len(graph), bool)))
+
+    @cached_property
+    def _sources(self) -> np.ndarray:
+        return np.arange(self._edges.shape[0]).repeat(np.diff(self._edges.indptr))
+
+    @cached_property
+    def _together(self) -> np.ndarray:
+        """The ``(R, E)`` share of halves that keep each edge's ends in one group."""
+        ends = self._sources, self._edges.indices
+        by_row = (np.ascontiguousarray(level.T) for level in self.halves.labels)
+        kept = (level.take(ends[0], axis=0) == level.take(ends[1], axis=0) for level in by_row)
+        return np.array([np.einsum("ep->e", each.view(np.uint8)) / each.shape[1] for each in kept])

@@ -1,0 +1,72 @@
+"""The neighbour graph: an arc from each row to its r-th nearest, of weight 1 / r.
+
+Ranks, unlike distances, mean the same in dense and in sparse regions, and in any dimension.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
+
+from gpucluster.backend import Backend
+from gpucluster.backend.neighbours import Neighbours, nearest_rows
+from gpucluster.backend.records import Array
+
+N_ARCS = 15
+N_LISTED = 40  # enough to find nearly every row's arcs within half of the rows
+N_FOR_DIMENSION = 20
+FAR = 3
+"""An arc is far if it is this many times as long as its target's longest."""
+LEAST_ROWS = 8  # of a group that far arcs set apart
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    targets: np.ndarray  # (n, listed): each row's neighbours, nearest first
+    usable: np.ndarray  # (n, listed) bool
+    dimension: float  # of the rows, at the scale of their neighbours
+
+    @classmethod
+    def of(cls, backend: Backend, X: Array) -> Self:
+        """Link at least two rows."""
+        near = nearest_rows(backend, X, min(N_LISTED, len(X) - 1))
+        return cls(near.positions, ~_between_far_groups(near), _dimension(near.squares))
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def arcs(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the arcs from every row to the rows of a mask: ``(n, k)`` targets and weights."""
+        k = int(np.clip(len(self) // 8, 1, N_ARCS))  # a small table has small groups
+        allowed = members[self.targets] & self.usable
+        chosen = np.argsort(~allowed, axis=1, kind="stable")[:, :k]
+        weights = np.take_along_axis(allowed, chosen, axis=1) / np.arange(1, k + 1)
+        return np.take_along_axis(self.targets, chosen, axis=1), weights
+
+
+def symmetric(targets: np.ndarray, weights: np.ndarray) -> csr_array:
+    """Return the matrix of edges, each of which weighs the sum of its two arcs."""
+    sources, ranks = weights.nonzero()
+    shape = len(targets), len(targets)
+    arcs = coo_array((weights[sources, ranks], (sources, targets[sources, ranks])), shape).tocsr()
+    return arcs + arcs.T
+
+
+def _between_far_groups(near: Neighbours) -> np.ndarray:
+    """Mark the arcs that lead from one group to another, where all such arcs are far.
+
+    A small, distant group has to fill its lists with strangers. A stray row keeps its arcs.
+    """
+    far = near.squares > FAR**2 * near.squares[near.positions, -1]
+    parts = connected_components(symmetric(near.positions, 1.0 - far), directed=False)[1]
+    large = np.bincount(parts)[parts] >= LEAST_ROWS
+    return (parts[:, None] != parts[near.positions]) & large[:, None] & large[near.positions]
+
+
+def _dimension(squares: np.ndarray) -> float:
+    """Estimate the dimension from how distances grow with rank (Levina and Bickel)."""
+    squares = squares[squares[:, 0] > 0, :N_FOR_DIMENSION]
+    growth = np.log(squares[:, -1:] / squares[:, :-1])
+    return float(2 * growth.size / growth.sum()) if growth.any() else np.inf

@@ -1,0 +1,43 @@
+"""The density below which a row is background, and belongs to no group."""
+
+import numpy as np
+
+from gpucluster.backend.records import Array, Gaussians
+from gpucluster.data import Chunk, Rows
+
+N_POINTS = 4096
+BACKGROUND_SHARE = 0.25  # of the rows' bounding box, that is taken to hold only background
+CONTRAST = np.log(4)
+FENCE = 3  # interquartile ranges above the upper quartile: Tukey's "far out"
+
+
+def noise_ceilings(rows: Rows, groups: Gaussians, rng: np.random.Generator) -> np.ndarray:
+    """Return for each group the cost, minus the log density, above which a row is noise.
+
+    A row is noise if it is far out among its group's rows. So is a row that has under four times
+    the density of the background, and under a quarter of the median row's.
+    """
+    backend, uniforms = rows.backend, rng.random((N_POINTS, rows.n_features))
+
+    def survey(probe: Chunk) -> list[Array]:
+        X = probe.take(probe.backend.xp.flatnonzero(probe.weights))
+        points = X.min(axis=0) + (X.max(axis=0) - X.min(axis=0)) * probe.backend.upload(uniforms)
+        box = Chunk.load(probe.backend, points, None, offset)
+        in_box = box.gaussian_rows(groups).costs.min(axis=0)
+        return [probe.gaussian_rows(groups).costs, probe.weights, in_box]
+
+    offset = rows.offset
+    costs, weights, in_box = map(backend.download, rows.probe(survey))
+    labels, costs = costs.argmin(axis=0), costs.min(axis=0).astype(np.float64)
+
+    def quartiles(among: np.ndarray) -> np.ndarray:
+        return np.quantile(
+            costs[among], [0.25, 0.5, 0.75], weights=weights[among], method="inverted_cdf"
+        )
+
+    background, median = np.quantile(in_box, 1 - BACKGROUND_SHARE), quartiles(weights > 0)[1]
+    ceilings = np.full(len(groups), max(background - CONTRAST, median + CONTRAST))
+    for group in np.unique(labels[weights > 0]):
+        low, _, high = quartiles(labels == group)
+        ceilings[group] = min(ceilings[group], high + max(FENCE * (high - low), 2 * CONTRAST))
+    return ceilings

@@ -1,0 +1,109 @@
+"""Take out of the rows what ties would add to the evidence for groups.
+
+A repeated row is one piece of evidence, whether it is repeated by copies or by its weight.
+Tied values within a column are spread out, as `spreading` says.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpucluster.backend.neighbours import nearest_rows
+from gpucluster.backend.records import Block
+from gpucluster.data import Chunk, ResidentRows
+from gpucluster.data.resolution import resolution
+from gpucluster.grouping.graph import FAR, LEAST_ROWS
+from gpucluster.grouping.spreading import Spread
+
+N_NEIGHBOURS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Distinct:
+    """The different rows that have weight, on the host."""
+
+    positions: np.ndarray
+    counts: np.ndarray  # of copies
+    weights: np.ndarray  # of all copies
+
+
+def untied(
+    sample: ResidentRows, scales: np.ndarray, size: int, rng: np.random.Generator, *, sampled: bool
+) -> ResidentRows:
+    """Return up to about `size` rows with the same groups and no ties, or `sample` if it has none.
+
+    `scales` divide the columns for distances. If the rows are `sampled`, a heavy one stands for
+    others like it, not for copies of itself.
+    """
+    backend, chunk = sample.backend, sample.chunk
+    distinct = _distinct(chunk, scales)
+    spread = Spread.of(chunk, scales)
+    grid = spread is not None and (spread.up > 0).mean() > 0.5
+    weights, copies, far = _evidence(sample, distinct, scales, sampled=sampled, grid=grid)
+    copies = np.ceil(copies * min(1, size / copies.sum())).astype(int)
+    positions = distinct.positions.repeat(copies)
+    weights = (weights / copies).repeat(copies)
+    if not spread and len(positions) == len(chunk) and sample.summary.weight == len(chunk):
+        return sample
+
+    chunk = chunk.subset(positions)
+    X = chunk.block.X
+    if spread and (spread := Spread.of(chunk, scales)):
+        X = spread.applied(backend, X, ~far.repeat(copies), rng)
+    block = Block(X, backend.upload(weights.astype(X.dtype)))
+    rows, before = ResidentRows(replace(chunk, block=block), sample.offset), sample.summary
+    rows.units, total = sample.units, float(weights.sum())
+    rows.summary = replace(
+        before,
+        weight=total,
+        n_observations=total / before.row_weight,
+        n_effective=min(before.n_effective, 1 / ((weights / total) ** 2).sum()),
+    )
+    return rows
+
+
+def _distinct(chunk: Chunk, scales: np.ndarray) -> Distinct:
+    backend, d = chunk.backend, len(scales)
+    # Equal rows, and in practice no others, have the same sum with irrational coefficients.
+    coefficients = backend.upload(np.exp(np.arange(d) / d) / scales)
+    sums = ((tile.block.X * coefficients).sum(axis=1) for tile in chunk.tiles(d))
+    keys = np.concatenate([backend.download(part) for part in sums])
+    weights = backend.download(chunk.weights).astype(np.float64)
+    (kept,) = weights.nonzero()
+    _, firsts, which = np.unique(keys[kept], return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    counts, totals = np.bincount(which), np.bincount(which, weights[kept])
+    return Distinct(kept[firsts[order]], counts[order], totals[order])
+
+
+def _evidence(
+    sample: ResidentRows, distinct: Distinct, scales: np.ndarray, *, sampled: bool, grid: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each distinct row's weight, its number of copies, and whether it is far from all.
+
+    A row weighs no more than two of its neighbours do, so density survives and spikes go. Its
+    copies stay where they say something: next to another row on a `grid`, where they measure the
+    density, and far from every other row, where they tell a group from a stray.
+    """
+    backend, n = sample.backend, len(distinct.positions)
+    weights, copies, far = distinct.weights.copy(), np.ones(n), np.zeros(n, bool)
+    repeats = distinct.counts if sampled else distinct.weights / sample.summary.row_weight
+    (asked,) = np.nonzero(repeats > 1)
+    if n == 1 or not len(asked):
+        return weights, copies, far
+
+    X, k = (
+        sample.chunk.subset(distinct.positions).rescaled(scales).block.X,
+        min(N_NEIGHBOURS, n - 1),
+    )
+    near = nearest_rows(backend, X, k, asked)
+    gaps = near.squares[:, 0]
+    on_grid = grid and gaps <= 1.01 * ((resolution(sample) / scales) ** 2).sum()
+    radii = nearest_rows(backend, X, k, near.positions[:, 0]).squares[:, -1] * (n > N_NEIGHBOURS)
+    far[asked] = (gaps > FAR**2 * radii) & (repeats[asked] >= LEAST_ROWS) & np.logical_not(on_grid)
+    caps = np.sort(distinct.weights[near.positions], axis=1)[:, -min(2, k)]
+    weights[asked] = np.where(far[asked], weights[asked], np.minimum(weights[asked], caps))
+    kept = np.maximum(np.round(repeats * weights / distinct.weights), 1)
+    copies[asked] = np.where(on_grid, kept[asked], 1)
+    copies[far] = np.minimum(kept[far], 4 * LEAST_ROWS)
+    return weights, copies, far

@@ -1,0 +1,45 @@
+"""A tree over a mixture's components, in the format of `scipy.cluster.hierarchy`, and its cut."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpucluster.backend.records import Array, Gaussians
+from gpucluster.data import Chunk
+
+
+def leaves_of(tree: np.ndarray) -> np.ndarray:
+    """Return which of the K leaves lie under each of the 2K - 1 nodes."""
+    under = np.eye(2 * len(tree) + 1, len(tree) + 1, dtype=bool)
+    for node, children in enumerate(tree[:, :2].astype(int), len(tree) + 1):
+        under[node] = under[children].any(axis=0)
+    return under
+
+
+def cut_tree(tree: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return the node that each leaf lies under, after all but the last ``n_groups - 1`` joins."""
+    n_leaves = len(tree) + 1
+    nodes = np.arange(n_leaves)
+    for node, (left, right) in enumerate(tree[: n_leaves - n_groups, :2], n_leaves):
+        nodes[(nodes == left) | (nodes == right)] = node
+    return nodes
+
+
+def by_group(mixture: Gaussians, groups: np.ndarray) -> Gaussians:
+    """Make a model of each group's components, whose cost at a row is minus its log density."""
+    members = groups == np.arange(groups.max() + 1)[:, None]
+    slots = np.argsort(~members, axis=1, kind="stable")[:, : members.sum(axis=1).max()]
+    models = mixture.map(lambda array: array[0][slots])
+    return replace(models, active=np.take_along_axis(members, slots, axis=1))
+
+
+def likeliest(chunk: Chunk, groups: Gaussians, ceilings: np.ndarray | None = None) -> Array:
+    """Return each row's group of least cost, or -1 where that is above the group's ceiling."""
+    xp, labels = chunk.backend.xp, []
+    for tile in chunk.tiles(len(groups)):
+        costs = tile.gaussian_rows(groups).costs
+        best = costs.argmin(axis=0).astype(np.int32)
+        if ceilings is not None:
+            best = xp.where(costs.min(axis=0) > tile.backend.upload(ceilings)[best], -1, best)
+        labels.append(best)
+    return labels[0] if len(labels) == 1 else xp.concatenate(labels)

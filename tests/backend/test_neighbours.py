@@ -1,0 +1,53 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from gpucluster.backend import select_backend
+from gpucluster.backend.neighbours import nearest_rows
+from gpucluster.backend.tensor import TensorBackend
+
+
+def found(backend, X, k, queries=None):
+    with backend.activate():
+        return nearest_rows(backend, backend.upload(X), k, queries)
+
+
+def assert_exact(near, X, queries=slice(None)):
+    squares = cdist(X, X, "sqeuclidean")
+    np.fill_diagonal(squares, np.inf)
+    expected = squares[queries].argsort(axis=1, kind="stable")[:, : near.positions.shape[1]]
+    np.testing.assert_array_equal(near.positions, expected)
+    np.testing.assert_allclose(
+        near.squares, np.take_along_axis(squares[queries], expected, 1), 1e-5
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("n", "d", "k"), [(2, 1, 1), (9, 3, 8), (127, 1, 5), (601, 70, 12)])
+def test_neighbours_are_those_of_brute_force(backend_name, dtype, n, d, k):
+    X = np.random.default_rng(0).normal(size=(n, d)).astype(dtype)
+    assert_exact(found(select_backend(backend_name), X, k), X)
+
+
+def test_rows_that_the_product_cannot_tell_apart_are_settled(backend_name):
+    X = np.random.default_rng(0).normal(size=(300, 3)).astype(np.float32)
+    X[::2] += 1e4
+    assert_exact(found(select_backend(backend_name), X, 4), X)
+
+
+def test_of_equals_the_earlier_row_is_nearer(backend_name):
+    X = np.random.default_rng(0).integers(2, size=(400, 3)).astype(np.float32)
+    queries = np.array([399, 7, 7, 0])
+    assert_exact(found(select_backend(backend_name), X, 6, queries), X, queries)
+
+
+def test_no_table_of_all_pairs_is_made(monkeypatch):
+    monkeypatch.setattr(TensorBackend, "tile_values", lambda _: 1 << 14)
+    X = np.random.default_rng(0).normal(size=(4000, 2))
+    tracemalloc.start()
+    found(TensorBackend(), X, 5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(X) ** 2 / 4

@@ -1,0 +1,64 @@
+"""Zeros, caps and repeated rows make no groups of their own."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from gpucluster import AutoCluster
+from tests.catalogue import blobs
+
+
+def assert_finds(groups, X, sample_weight=None):
+    model = AutoCluster(random_state=0).fit(X, sample_weight=sample_weight)
+    assert model.n_clusters_ == len(set(groups))
+    assert adjusted_rand_score(groups, model.labels_) > 0.99
+    return model
+
+
+def test_customers_are_not_split_by_what_they_never_buy():
+    rng = np.random.default_rng(1)
+    kinds = rng.integers(3, size=3000)
+    much, little = rng.lognormal([[[5.5]], [[2]]], 0.6, (2, 3000, 6))
+    little[rng.random(little.shape) < 0.6] = 0
+    spent = np.where(np.arange(6) // 2 == kinds[:, None], much, little)
+    assert_finds(kinds, np.log1p(spent.round(2)))
+
+
+@pytest.mark.parametrize("given_as", ["rows", "weights"])
+def test_a_busy_address_is_no_city(given_as):
+    rng = np.random.default_rng(1)
+    cities = rng.integers(5, size=600)
+    addresses = rng.normal(np.array([[0, 0], [3, 0], [0, 3], [3, 4], [6, 1]])[cities], 0.04)
+    chances = 1 / np.arange(1, 601)
+    visits = rng.choice(600, 10_000, p=chances / chances.sum())
+    if given_as == "rows":
+        model = assert_finds(cities[visits], addresses[visits])
+    else:
+        model = assert_finds(cities, addresses, np.bincount(visits, minlength=600))
+    # The visits still count in the result.
+    busiest = np.bincount(cities[visits]).argmax()
+    mean = addresses[visits][cities[visits] == busiest].mean(axis=0)
+    np.testing.assert_allclose(model.cluster_centers_[0], mean, atol=1e-3)
+
+
+@pytest.mark.parametrize("cap", [0.5, 1.6])
+def test_capped_rows_stay_with_their_cloud(cap):
+    X = np.minimum(np.random.default_rng(0).normal(size=(2000, 2)), cap)
+    assert_finds(np.zeros(len(X)), X)
+
+
+def test_a_flag_does_not_double_the_groups():
+    X, groups = blobs(900, 2, 3)
+    assert_finds(groups, np.column_stack([1e3 * X, np.random.default_rng(1).random(900) < 0.4]))
+
+
+def test_a_histogram_has_the_groups_of_its_rows():
+    X, groups = blobs(6000, 2, 2)
+    cells, first, counts = np.unique(X.round(), axis=0, return_index=True, return_counts=True)
+    assert_finds(groups[first], cells, counts)
+
+
+def test_patterns_of_many_flags_are_groups():
+    rng = np.random.default_rng(0)
+    groups = np.arange(600) % 4
+    assert_finds(groups, (rng.random((4, 40)) < 0.5)[groups] ^ (rng.random((600, 40)) < 0.05))
