@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from gpucluster.solvers.starts.seeding import kmeans_plus_plus
 from . import WIDTHS, Cell, peers, seconds
 
 ONE_STEP = Schedule(max_iter=1, tol=0.0)
+FIXED_COSTS_MATTER = 5e-3
+"""A shorter step is timed without the start of its run, as the peers' steps are."""
 AGREEMENT = 0.02
 """How far a peer's step may end from ours, as a share of its length. Near ties move a few rows."""
 
@@ -60,6 +63,10 @@ class Method(ABC):
         """Return the first models' pass alone, and its multiply-adds for each row and cluster."""
         return None
 
+    def several_steps(self) -> tuple[Callable[[], Any], int] | None:
+        """Return a run in which no model finishes early, and its number of steps."""
+        return None
+
     def measure(self, budget: float) -> Measured:
         def finished(function: Callable[[], Any]) -> float:
             if self.backend.on_device:  # it is done when a later result arrives
@@ -67,7 +74,10 @@ class Method(ABC):
                 return seconds(lambda: (function(), self.backend.download(flag)), budget)
             return seconds(function, budget)
 
-        step = finished(self.step) / self.n_models
+        step = finished(self.step)
+        if step < FIXED_COSTS_MATTER and (longer := self.several_steps()):
+            step = (finished(longer[0]) - step) / (longer[1] - 1)
+        step /= self.n_models
         # A few models are enough to show the rate of a pass that takes seconds.
         n_models = self.n_models if step * self.n_models < 1 else min(self.n_models, 16)
         bare = self.bare_pass(n_models)
@@ -98,6 +108,11 @@ class KMeans(Method):
 
     def step(self) -> tuple[Any, ...]:
         return (lloyd(self.rows, self.centres, ONE_STEP).state.points,)
+
+    def several_steps(self) -> tuple[Callable[[], Any], int] | None:
+        n_steps = int(lloyd(self.rows, self.centres, Schedule(10, tol=0.0)).n_iter.min())
+        run = partial(lloyd, self.rows, self.centres, Schedule(n_steps, tol=0.0))
+        return (run, n_steps) if n_steps > 2 else None
 
     def bare_pass(self, n_models: int) -> tuple[Callable[[], Any], float]:
         centres = self.centres[:n_models]

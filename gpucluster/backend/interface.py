@@ -1,9 +1,9 @@
 """What the rest of the package may ask of a backend."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -24,6 +24,8 @@ from gpucluster.backend.records import (
     Scatter,
 )
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
+
+T = TypeVar("T")
 
 
 class Backend(ABC):
@@ -106,6 +108,15 @@ class Backend(ABC):
         More than one promises that such a `repeated` pass skips a model with no active slot.
         """
         return 1
+
+    def each(
+        self, function: Callable[[Any], T], items: Sequence[Any], works: Sequence[float]
+    ) -> list[T]:
+        """Return `function` of each item, perhaps run side by side.
+
+        `works` has the pairs of a row and a parameter that one pass of each item visits.
+        """
+        return [function(item) for item in items]
 
     def take(self, array: Array, rows: slice | Array) -> Array:
         """Return ``array[rows]``."""

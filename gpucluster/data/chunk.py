@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -105,6 +105,11 @@ class Chunk:
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move the chunk."""
         return self.block.X.nbytes
+
+    @property
+    def __cuda_array_interface__(self) -> dict[str, Any]:
+        """By having this, a chunk on a device tells dask-cuda to count and spill it there."""
+        return (self.block.X.data if self.sparse else self.block.X).__cuda_array_interface__
 
     def __len__(self) -> int:
         return len(self.block.X)

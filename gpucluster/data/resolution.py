@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpucluster.backend.cuda.columns import median_gaps
 from gpucluster.backend.records import Array
 from gpucluster.data import Chunk, Rows
 
@@ -23,10 +24,12 @@ def resolution_floor(rows: Rows) -> np.ndarray:
 
 
 def _median_gaps(probe: Chunk) -> Array:
-    xp, X = probe.backend.xp, probe.block.X + probe.offset
+    if probe.backend.on_device:
+        return median_gaps(probe.backend.xp, probe.block)
+    X = probe.block.X + probe.offset
     # A row without weight becomes a copy of the heaviest, and so a tie.
     counted = (probe.weights > 0) | (probe.weights.max() == 0)
-    X = xp.sort(xp.where(counted[:, None], X, X[probe.weights.argmax()]), axis=0)
-    gaps = xp.sort(xp.fmax(xp.diff(X, axis=0, prepend=X[:1]), 0), axis=0)  # so does a hole
+    X = np.sort(np.where(counted[:, None], X, X[probe.weights.argmax()]), axis=0)
+    gaps = np.sort(np.fmax(np.diff(X, axis=0, prepend=X[:1]), 0), axis=0)  # so does a hole
     n_ties = (gaps == 0).sum(axis=0)
-    return gaps[(n_ties + len(gaps) - 1) // 2, xp.arange(X.shape[1])]
+    return gaps[(n_ties + len(gaps) - 1) // 2, np.arange(X.shape[1])]

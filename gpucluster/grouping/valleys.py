@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import rel_entr
 
 from gpucluster.backend import Backend
+from gpucluster.backend.cuda.profiles import profiles
 from gpucluster.backend.records import Array, Gaussians, Record
 from gpucluster.backend.tensor import posteriors, spans
 from gpucluster.data import Chunk, Rows
@@ -180,23 +181,21 @@ def bin_edges(deviations: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def _tally(tile: Chunk, mixture: Gaussians, paths: Paths, edges: np.ndarray) -> Tally:
-    xp, upload = tile.backend.xp, tile.backend.upload
-    shares, log_density = posteriors(xp, tile.log_joint(mixture)[None])
+    backend, log_joint, blurs = tile.backend, tile.log_joint(mixture), paths.blurs[:, None]
+    starts = ((paths.ends[:, 0] - backend.download(tile.offset)) * paths.normals).sum(axis=1)
+    # Each row is spread over its cell of the grid, or the gaps between integers would be valleys.
+    normals, edges = paths.normals / blurs, (edges + starts[:, None]) / blurs + 0.5
+    if backend.on_device:
+        totals, below = profiles(backend.xp, tile.block, log_joint, paths.pairs, normals, edges)
+        return Tally(totals[0], totals[1], totals[2], below)
+    shares, log_density = posteriors(np, log_joint[None])
     weights = tile.weights.astype(np.float64)
     masses = shares[0] * weights
-    shared = masses[upload(paths.pairs[:, 0])] + masses[upload(paths.pairs[:, 1])]
-    normals = upload(paths.normals)
-    starts = ((upload(paths.ends[:, 0]) - tile.offset) * normals).sum(axis=1)
-    t = normals @ tile.block.X.astype(np.float64).T - starts[:, None]
-    # Each row is spread over its cell of the grid, or the gaps between integers would be valleys.
-    blurs = upload(paths.blurs)
-    t = t / blurs[:, None] - 0.5
-    below = [
-        xp.einsum("en,en->e", shared, xp.clip(edge[:, None] - t, 0, 1))
-        for edge in upload(edges.T) / blurs
-    ]
+    shared = masses[paths.pairs[:, 0]] + masses[paths.pairs[:, 1]]
+    t = normals @ tile.block.X.astype(np.float64).T
+    below = [np.einsum("en,en->e", shared, np.clip(edge[:, None] - t, 0, 1)) for edge in edges.T]
     log_densities = masses @ log_density[0].astype(np.float64)
-    return Tally(masses.sum(axis=1), masses @ weights, log_densities, xp.stack(below, axis=1))
+    return Tally(masses.sum(axis=1), masses @ weights, log_densities, np.stack(below, axis=1))
 
 
 def _bystanders(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpucluster.backend.records import Array, Block, Population
-from gpucluster.data import Rows
+from gpucluster.data import ResidentRows, Rows
 from gpucluster.data.summary import inverse_cdf
 from gpucluster.search import mixture_operators as operators
 from gpucluster.search.evolution import Encoding, Scored
@@ -15,7 +15,7 @@ from gpucluster.search.selection import tournament
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA, Evidence
-from gpucluster.solvers.em import Mixtures, as_gaussians, em
+from gpucluster.solvers.em import Mixtures, em
 from gpucluster.solvers.iteration import Schedule, concatenate
 from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.starts.mixtures import UnitFreeRows
@@ -65,13 +65,12 @@ class MixtureSpace:
         self, rows: Rows, candidates: Candidates, schedule: Schedule, *, sampled: bool = False
     ) -> Scored[Candidates]:
         """Run EM on the candidates, a type at a time, and score them. `rows` may be `sampled`."""
-        parts = []
-        for position in np.unique(candidates.types):
-            rule = self.rules[position]
-            fits = em(rows, self.of_type(candidates, position), rule, schedule).state
+
+        def refined(position: int) -> Scored[Candidates]:
+            rule, start = self.rules[position], self.of_type(candidates, position)
+            fits = em(rows, start, rule, schedule).state.map(rows.backend.download)
             charges = _charges(rows, fits.mixtures) if sampled else fits.mixtures.active
-            n_paid = rows.backend.download(charges).sum(axis=1)
-            fits = fits.map(rows.backend.download)
+            n_paid = charges.sum(axis=1)
             n_parameters = rule.kind.n_parameters(n_paid, rows.n_features)
             n = rows.summary.n_effective
             costs = CRITERIA[self.criterion](
@@ -80,8 +79,15 @@ class MixtureSpace:
             mixtures = fits.mixtures
             if self.widest.kind.scatter == "full":
                 mixtures = replace(mixtures, covariances=as_matrices(mixtures.covariances))
-            parts.append(Scored(costs, Candidates(mixtures, np.full(len(costs), position))))
-        return _joined(parts)
+            return Scored(costs, Candidates(mixtures, np.full(len(costs), position)))
+
+        types = np.unique(candidates.types).tolist()
+        if not isinstance(rows, ResidentRows):
+            return _joined([refined(position) for position in types])
+        slots, d = np.bincount(candidates.types, candidates.sizes), rows.n_features
+        values = [d * (d + 1) / 2 if rule.kind.scatter == "full" else d for rule in self.rules]
+        works = [rows.n_rows * slots[position] * (values[position] + 7) for position in types]
+        return _joined(rows.backend.each(refined, types, works))
 
 
 def affordable_types(rows: Rows) -> list[str]:
@@ -181,13 +187,13 @@ class MixtureEncoding(Encoding[Candidates]):
         self, best: Candidates, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw rows by the square of how far their log density falls short of the average."""
-        backend, chunk, xp = self.rows.backend, self.seeds.chunk, self.rows.xp
+        backend, chunk = self.rows.backend, self.seeds.chunk
         mixture = self.space.of_type(best, best.types[0]).map(backend.upload)
-        costs = chunk.gaussian_rows(as_gaussians(backend, mixture)).costs.astype(np.float64)
-        weights = chunk.weights
-        excess = xp.maximum(costs - (costs * weights).sum() / weights.sum(), 0)
-        levels = backend.upload(rng.random((1, count)))
-        return backend.download(chunk.take(inverse_cdf(xp, weights * excess**2, levels)[0]))
+        costs = backend.download(chunk.gaussian_rows(backend.factor(mixture)).costs)
+        costs, weights = costs.astype(np.float64), backend.download(chunk.weights)
+        excess = np.maximum(costs - (costs * weights).sum() / weights.sum(), 0)
+        drawn = inverse_cdf(np, weights * excess**2, rng.random((1, count)))[0]
+        return backend.download(chunk.take(backend.upload(drawn)))
 
 
 def _charges(sample: Rows, mixtures: Mixtures) -> Array:
@@ -197,12 +203,13 @@ def _charges(sample: Rows, mixtures: Mixtures) -> Array:
     group is the stronger by the same factor, so its component costs that much less. Up to twice
     its share is what any part of the bulk may get.
     """
-    xp, gaussians = sample.xp, as_gaussians(sample.backend, mixtures)
+    backend = sample.backend
+    gaussians = backend.factor(mixtures.map(backend.upload))
     sums = sample.reduce(lambda c: replace(c, block=Block(c.block.X)).gaussian(gaussians))
     assert sums.moments is not None
-    drawn = sums.moments.counts
-    charges = xp.minimum(2 * mixtures.weights * sample.n_rows / xp.maximum(drawn, 1), 1)
-    return xp.where(drawn < 0.5, mixtures.active, charges)
+    drawn = backend.download(sums.moments.counts)
+    charges = np.minimum(2 * mixtures.weights * sample.n_rows / np.maximum(drawn, 1), 1)
+    return np.where(drawn < 0.5, mixtures.active, charges)
 
 
 def _joined(parts: Sequence[Scored[Candidates]]) -> Scored[Candidates]:

@@ -150,3 +150,15 @@ def test_thread_limits_are_respected(monkeypatch):
 
 def test_the_backend_pickles():
     assert pickle.loads(pickle.dumps(SimdBackend(3))).description.endswith(", 3 threads)")
+
+
+def test_jobs_run_side_by_side_under_their_callers_limit():
+    meeting = threading.Barrier(2, timeout=30)
+
+    def job(item):
+        meeting.wait()
+        return item, allowed_threads()
+
+    assert SimdBackend(3).each(job, "ab", [1e6, 2e6]) == [("a", 3), ("b", 3)]
+    caller = threading.get_ident()
+    assert SimdBackend(3).each(lambda _: threading.get_ident(), "ab", [1, 2e6]) == [caller] * 2

@@ -69,3 +69,9 @@ def test_workers_with_gpus(gpu, monkeypatch, client_has_gpu, blocks):
     assert_same_fit(model)
     parts = dask.compute(*model.predict(lazy).to_delayed())
     assert {isinstance(part, np.ndarray) for part in parts} == {blocks == "numpy"}
+
+
+def test_dask_cuda_sees_a_chunk_as_device_memory_only_if_it_is(gpu):
+    for name in ("cupy", "numba"):
+        chunk = open_rows(X[:9], None, select_backend(name)).chunk
+        assert hasattr(chunk, "__cuda_array_interface__") == (name == "cupy")

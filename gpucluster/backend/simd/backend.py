@@ -1,11 +1,11 @@
 """Turn the records of a pass into the arguments of its kernel, and its sums into records."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.interface import T
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -24,8 +24,10 @@ from gpucluster.backend.simd.cholesky import Matrices
 from gpucluster.backend.simd.compiler import processor
 from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Variant
 from gpucluster.backend.simd.stepping import CompiledUpdates
-from gpucluster.backend.simd.threads import allowed_threads, one_blas_thread
+from gpucluster.backend.simd.threads import allowed_threads, map_jobs, one_blas_thread
 
+LEAST_SIDE_WORK = 500_000
+"""Jobs with less in a pass are mostly Python, which threads cannot share."""
 WIDEST_FACTORED = 128
 """Larger covariances are split by halves, with BLAS products, down to this size."""
 
@@ -151,6 +153,15 @@ class _Pass:
         return self.sums
 
 
+def _blank_like(models: Centres | Gaussians) -> Centres | Gaussians:
+    """Return room for such models, with the same masks."""
+    room: dict[str, Any] = {
+        name: array if array is None or name == "masks" else np.empty(array.shape)
+        for name, array in vars(models).items()
+    }
+    return type(models)(**room | {"active": np.empty(models.active.shape, bool)})
+
+
 class _Repeated:
     """Copies models into the arrays of a planned pass, and plans anew when their layout changes."""
 
@@ -165,9 +176,7 @@ class _Repeated:
             or held.active.shape != models.active.shape
             or held.masks is not models.masks
         ):
-            bare = replace(models, masks=None).map(lambda array: np.empty(array.shape))
-            active = np.empty(models.active.shape, bool)
-            held = self._held = replace(bare, active=active, masks=models.masks)
+            held = self._held = _blank_like(models)
             self._pass = self._plan(held)
         held.active[...] = models.active
         if isinstance(models, Gaussians):
@@ -223,6 +232,15 @@ class SimdBackend(CompiledUpdates):
             return fused
         pruned = self._pruned.repeated(block, offset)
         return lambda c: (pruned if c.anchors is None and _prunable(block, c) else fused)(c)
+
+    def each(
+        self, function: Callable[[Any], T], items: Sequence[Any], works: Sequence[float]
+    ) -> list[T]:
+        """One item's Python then overlaps another's kernels, and no thread waits on each pass."""
+        n_threads = self.n_threads or allowed_threads()
+        if n_threads == 1 or sum(works) - max(works) < LEAST_SIDE_WORK:
+            return super().each(function, items, works)
+        return map_jobs(function, items, np.argsort(works)[::-1].tolist(), n_threads)
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         if _prunable(block, centres):

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from queue import SimpleQueue
@@ -25,8 +25,19 @@ def _quota() -> int:
     return joblib.cpu_count()
 
 
+class _Inherited(threading.local):
+    """The limit of the caller whose job a thread is running. OpenMP's is not passed on."""
+
+    limit: int | None = None
+
+
+_inherited = _Inherited()
+
+
 def allowed_threads() -> int:
     """Return the least of what affinity, CPU quota, OMP_NUM_THREADS and threadpoolctl allow."""
+    if _inherited.limit:
+        return _inherited.limit
     limits = [_quota(), *(runtime.num_threads for runtime in _libraries("openmp").lib_controllers)]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
@@ -110,6 +121,23 @@ def run_tasks(function: Callable[[Any], None], tasks: Iterable[Any], n_threads: 
     else:
         for task in tasks:
             function(task)
+
+
+def map_jobs(
+    function: Callable[[Any], Any], items: Sequence[Any], order: Sequence[int], n_threads: int
+) -> list[Any]:
+    """Return `function` of each item, started in `order`. Their own tasks share the threads."""
+    results: list[Any] = [None] * len(items)
+
+    def run(index: int) -> None:
+        outer, _inherited.limit = _inherited.limit, n_threads
+        try:
+            results[index] = function(items[index])
+        finally:
+            _inherited.limit = outer
+
+    run_tasks(run, order, n_threads)
+    return results
 
 
 @contextmanager
