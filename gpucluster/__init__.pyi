@@ -18,6 +18,7 @@ from gpucluster.estimators.likelihood_cv import LikelihoodCV
 from gpucluster.estimators.probability_accumulation import ProbabilityAccumulation, aggregate
 from gpucluster.estimators.refine_em import RefineEM
 from gpucluster.persistence import load, save
+from gpucluster.report import describe
 
 __version__: str
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "ProbabilityAccumulation",
     "RefineEM",
     "aggregate",
+    "describe",
     "load",
     "save",
 ]

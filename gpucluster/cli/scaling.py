@@ -51,7 +51,8 @@ def scaled(X: TableView, scaler: Any) -> np.ndarray | TableView:
 def _spreads(rows: np.ndarray) -> np.ndarray:
     """Return each varying column's local scale, to which far groups and outliers add little."""
     with np.errstate(over="ignore"):  # the estimator refuses such values, and says why
-        spreads = np.minimum(rows.std(axis=0), typical_gap(np, rows, np.ones(len(rows)), len(rows)))
+        gaps = typical_gap(np, rows, np.ones(len(rows)), len(rows))
+        spreads = np.minimum(np.nanstd(rows, axis=0), gaps)
     return spreads[np.isfinite(spreads) & (spreads > 0)]
 
 

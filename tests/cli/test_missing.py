@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
+import gpucluster
+from gpucluster.tables import features
 from tests.catalogue import blobs
 
 COMPLETE, GROUPS = blobs(150, 4, 3)
@@ -22,7 +24,7 @@ def test_rows_with_holes_are_dropped_unasked_and_the_option_is_named(command):
     np.testing.assert_array_equal(np.load("o.npy") == -2, HOLED)
 
 
-@pytest.mark.parametrize("method", ["kmeans", "genetic-kmeans", "gmm"])
+@pytest.mark.parametrize("method", ["auto", "kmeans", "genetic-kmeans", "gmm", "genetic-gmm"])
 def test_every_row_with_a_value_is_labelled(method, command):
     options = ["-m", method, "-k", "3", "--missing", "use", "--model", "m", "--plot", "p.png"]
     options += ["--n-init=4"] * (method == "kmeans")
@@ -36,6 +38,18 @@ def test_every_row_with_a_value_is_labelled(method, command):
         trait = cluster["traits"][0]
         own = X[labels == cluster["cluster"], "abcd".index(trait["column"])]
         assert trait["mean"] == pytest.approx(np.nanmean(own))
+
+
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_scaling_passes_over_holes_and_infinity_is_one(in_memory, command, monkeypatch):
+    if not in_memory:
+        monkeypatch.setattr(features, "MOST_VALUES_IN_MEMORY", 0)
+    np.save("X.npy", np.nan_to_num(X * [1, 1000, 1, 1], nan=np.inf))
+    summary = command.summary("fit", "X.npy", *KMEANS, "--missing=use", "-o", "o.npy")
+    assert summary["scale"] == "standard"
+    rows = (X[~EMPTY] - np.nanmean(X, axis=0)) / np.nanstd(X, axis=0)
+    expected = gpucluster.KMeans(3, missing="use", random_state=0).fit(rows).labels_
+    np.testing.assert_array_equal(np.load("o.npy")[~EMPTY], expected)
 
 
 @pytest.mark.parametrize(

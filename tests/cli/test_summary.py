@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import gpucluster
 from gpucluster.tables import delimited
 from tests.catalogue import blobs
 
@@ -74,3 +75,15 @@ def test_control_characters_in_names_do_not_reach_the_terminal(command):
         )
         assert "kind" in out
         assert (out + err).replace("\n", "").isprintable()
+
+
+def test_stability_is_printed_and_noise_is_labelled(command):
+    np.save("X.npy", blobs(150, 2, 3)[0])
+    out = command.succeeds("fit", "X.npy", "--noise", "--model", "m", "-o", "o.npy").out
+    model, labels = gpucluster.load("m"), np.load("o.npy")
+    np.testing.assert_array_equal(labels, model.labels_)
+    printed = [line.split()[3] for line in out.splitlines()[2 : 3 + model.n_clusters_]]
+    assert printed == ["stability", *(f"{value:.2f}" for value in model.stability_)]
+    np.save("new.npy", [[0, 0], [-9, 30], [20, 20]])
+    assert command.summary("predict", "m", "new.npy", "-o", "o.npy")["n_outliers"] == 1
+    assert np.load("o.npy")[1] == -1
