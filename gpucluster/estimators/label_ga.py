@@ -81,13 +81,14 @@ class LabelGA(CentreModel):
         self.verbose = verbose
 
     @contextmanager
-    def _open(self, X: Any, sample_weight: Any = None, *, fitting: bool = False) -> Iterator[Rows]:
+    def _open(self, X: Any, sample_weight: Any = None, **purpose: bool) -> Iterator[Rows]:
         """Refuse a fit that is beyond the method, before any pass over the rows."""
+        fitting = purpose.get("fitting")
         if fitting and is_lazy(X):
             raise _refusal("is a Dask collection")
         if fitting and (n_rows := len(as_table(X))) > MOST_ROWS:
             raise _refusal(f"has {n_rows:,} rows")
-        with super()._open(X, sample_weight, fitting=fitting) as rows:
+        with super()._open(X, sample_weight, **purpose) as rows:
             yield rows
 
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:

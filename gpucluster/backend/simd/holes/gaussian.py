@@ -95,6 +95,7 @@ class _Group:
         at = rows.model * given.most_groups + index
         self.parameters = Vectors(given.parameters + at * size, d)
         self.z = Vectors(rows.z + index * d * ROWS * lanes, ROWS)
+        # Each row's log(weight * density), which later gives way to its probability.
         self.joint = Vectors(rows.joint + index * ROWS * lanes, ROWS)
 
     def square(self, row: Value, m: Operand) -> Vectors:
@@ -116,9 +117,9 @@ class _Group:
                 if rows.full:
                     joint.add(self._condition(row, holes, m), -0.5)
             self.joint[0, row] = joint
-        joint = fma(minimum(self._squares(), MOST_SQUARES), -LOG2_E / 2, _line(self.joint, 0))
-        self.joint[0, 0] = joint
-        return joint
+        squares = minimum(self._squares(), MOST_SQUARES)
+        self.joint[0, 0] = fma(squares, -LOG2_E / 2, _line(self.joint, 0))
+        return _line(self.joint, 0)
 
     def add_moments(self, sums: Vectors, shares: Value) -> None:
         rows, z = self.rows, self.z

@@ -28,7 +28,8 @@ from gpucluster.backend.tensor import spans
 BATCH_VALUES = 1 << 21
 """The sums of all stripes, for the models of one launch."""
 
-_NO_SUMS, _NO_LABELS = np.empty(0), np.empty(0, np.int32)
+_NO_SUMS: np.ndarray = np.empty(0)
+_NO_LABELS: np.ndarray = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class CompiledHoledPasses(HoledPasses):
             layers = np.zeros((n_stripes, len(some) * moments, *shape))
             scales = self._expect(block, some, n_stripes, totals=totals, moments=layers)
             summed = _unscaled(layers.sum(axis=0), scales, full) if moments else None
-            parts.append(GaussianSums(*totals.sum(axis=0).T, summed))  # type: ignore[call-arg]
+            log_likelihood, entropy, weight = totals.sum(axis=0).T
+            parts.append(GaussianSums(log_likelihood, entropy, weight, summed))
         return parts[0].map(lambda *arrays: np.concatenate(arrays), *parts[1:])
 
     def gaussian_rows(self, block: Block, gaussians: Gaussians) -> RowScores:
@@ -119,8 +121,8 @@ class CompiledHoledPasses(HoledPasses):
         (P, K, d), nothing = gaussians.means.shape, block.X[:0, 0]
         parameters, scales = _parameters(gaussians)
         n_used = K - gaussians.active[:, ::-1].argmax(axis=1)
-        unwanted = {"totals": _NO_SUMS, "moments": _NO_SUMS, "labels": _NO_LABELS}
-        outputs = unwanted | {"costs": nothing, "filled": nothing} | outputs
+        outputs = {"totals": _NO_SUMS, "moments": _NO_SUMS, "labels": _NO_LABELS, **outputs}
+        outputs = {"costs": nothing, "filled": nothing, **outputs}
         given = gaussian.Expect(
             _stripes(block, gaussians, n_stripes, d),
             P,
