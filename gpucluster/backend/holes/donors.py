@@ -1,27 +1,35 @@
 """Turn rows with holes into whole points, before there is a model to fill them."""
 
+from typing import Any
+
 import numpy as np
 
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import Array
 from gpucluster.backend.tensor import spans
 
-N_DONORS = 256
+N_DONORS, N_ASKED = 256, 16
 
 
 def with_borrowed_cells(backend: Backend, rows: Array, X: Array) -> Array:
     """Fill each hole of ``(..., d)`` rows from the nearest of some rows of X that has the cell.
 
     With the median in its holes, a seed could lie between groups, and keep them together. That
-    is left for a column that no donor has: X is centred, so such a hole becomes zero.
+    is left for a cell that no donor nearby has: X is centred, so such a hole becomes zero.
     """
     xp, (n, d) = backend.xp, X.shape
     donors = X[backend.upload(np.random.default_rng(0).choice(n, min(n, N_DONORS), replace=False))]
-    lacking, points = xp.isnan(donors), rows.reshape(-1, d).copy()
-    donors = xp.where(lacking, 0, donors)
-    for span in spans(len(points), donors.size, backend.tile_values()):
+    known, points = _zeroed(xp, donors), rows.reshape(-1, d).copy()
+    for span in spans(len(points), N_DONORS + N_ASKED * d, backend.tile_values()):
         some = points[span]
-        squares = xp.fmax((some[:, None] - donors) ** 2, 0).sum(axis=2, keepdims=True)
-        nearest = xp.where(lacking, xp.inf, squares).argmin(axis=1)
-        points[span] = xp.where(xp.isnan(some), donors[nearest, xp.arange(d)], some)
+        # The squared distances over each row's observed cells, less its own squared length.
+        squares = xp.einsum("nd,md->nm", (~xp.isnan(some)).astype(np.float64), known**2)
+        squares -= 2 * xp.einsum("nd,md->nm", _zeroed(xp, some), known)
+        offers = donors[xp.argsort(squares, axis=1)[:, :N_ASKED]]
+        first = xp.take_along_axis(offers, xp.isnan(offers).argmin(axis=1)[:, None], axis=1)[:, 0]
+        points[span] = xp.where(xp.isnan(some), _zeroed(xp, first), some)
     return points.reshape(rows.shape)
+
+
+def _zeroed(xp: Any, X: Array) -> Array:
+    return xp.where(xp.isnan(X), 0, X).astype(np.float64)
