@@ -102,6 +102,13 @@ class Backend(ABC):
         """
         return None
 
+    def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
+        """Return the ``(P, K, d)`` centres of greedy k-means++, if the backend has a fused form.
+
+        `levels` are the ``(P, K, trials)`` random numbers of its draws, in [0, 1).
+        """
+        return None
+
     def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
         """Return how many solver steps to queue before waiting for the models' status.
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
+from gpucluster.data.precision import narrowed
 from gpucluster.data.reading import METRICS, MISSING
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import Search, require_rows, warn_unconverged
@@ -15,7 +16,8 @@ from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
 
 ROWS_PER_CLUSTER = 200  # in a search sample, by default
-STEPS_PER_CHILD = 30
+STEPS_PER_CHILD = 8
+"""A child is mostly its parents' settled centres, and later generations finish the rest."""
 SCOUTS, SCOUT_PATIENCE = 4, 6
 N_FINALISTS = 4
 
@@ -33,7 +35,7 @@ class GeneticKMeans(Search, CentreModel):
     max_time : float, default=None
         Seconds after which to return the best so far.
     population_size : int, default=64
-    patience : int, default=15
+    patience : int, default=10
         Stop after this many generations without a gain.
     tol : float, default=1e-5
         The share of the sum of squares that counts as a gain.
@@ -83,7 +85,7 @@ class GeneticKMeans(Search, CentreModel):
         *,
         max_time: float | None = None,
         population_size: int = 64,
-        patience: int = 15,
+        patience: int = 10,
         tol: float = 1e-5,
         max_iter: int = 1000,
         search_size: int | str | None = "auto",
@@ -137,5 +139,7 @@ class GeneticKMeans(Search, CentreModel):
             evolutions.append(evolve(encoding, budget, rng, self.verbose))
             if clock.expired:
                 break
+            # The scouts show how near rows lie to their centres, and so what precision will do.
+            sample = narrowed(sample, (evolutions[0].history[-1] / sample.summary.weight) ** 0.5)
         self.history_ = np.minimum.accumulate(np.concatenate([e.history for e in evolutions]))
         return evolutions[0].population.joined(evolutions[-1].population)

@@ -56,3 +56,21 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
         model = GeneticKMeans(20, random_state=0).fit(np.random.default_rng(0).random((500, 2)))
     assert len(model.history_) == 2
     assert model.inertia_ <= model.history_[0]
+
+
+@pytest.mark.parametrize(("apart", "scale"), [(0, 1), (1e9, 1), (0, 1e-30), (0, 1e30)])
+def test_the_search_is_in_float32_only_where_that_sees_the_clusters(monkeypatch, apart, scale):
+    dtypes, initial = [], CentroidEncoding.initial
+
+    def spy(encoding, rng):
+        dtypes.append(encoding.rows.dtype.name)
+        return initial(encoding, rng)
+
+    monkeypatch.setattr(CentroidEncoding, "initial", spy)
+    groups = np.arange(240) % 6
+    X = 20 * groups[:, None] + np.random.default_rng(0).normal(size=(240, 2))
+    X = scale * (X + apart * (groups[:, None] % 2))
+    model = GeneticKMeans(6, population_size=8, random_state=0).fit(X)
+    assert dtypes == ["float64", "float32" if (apart, scale) == (0, 1) else "float64"]
+    expected = sum(40 * X[groups == group].var(axis=0).sum() for group in range(6))
+    assert model.inertia_ == pytest.approx(expected, rel=1e-6, abs=0)

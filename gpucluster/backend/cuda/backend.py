@@ -14,6 +14,7 @@ from gpucluster.backend.cuda.fused import FusedPass
 from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
+from gpucluster.backend.cuda.seeding import greedy_seeds
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import (
     Array,
@@ -106,6 +107,10 @@ class CudaBackend(Backend):
             return self._retrying(partial(first, models, Request.of(name, models, *options)))
 
         return run
+
+    def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
+        with self.activate():
+            return greedy_seeds(self.xp, block, offset, levels, cap)
 
     def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
         return STEPS_PER_LOOK if choose_route(n_features, n_slots, scatter) == "fused" else 1

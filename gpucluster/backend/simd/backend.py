@@ -19,7 +19,7 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
-from gpucluster.backend.simd import pruning, schedule
+from gpucluster.backend.simd import pruning, schedule, seeding
 from gpucluster.backend.simd.cholesky import Matrices
 from gpucluster.backend.simd.compiler import processor
 from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Variant
@@ -241,6 +241,11 @@ class SimdBackend(CompiledUpdates):
         if n_threads == 1 or sum(works) - max(works) < LEAST_SIDE_WORK:
             return super().each(function, items, works)
         return map_jobs(function, items, np.argsort(works)[::-1].tolist(), n_threads)
+
+    def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
+        if block.X.size > seeding.MOST_VALUES:
+            return None
+        return block.X[seeding.greedy_seeds(block, levels, cap, self.n_threads)] + offset
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         if _prunable(block, centres):

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gpucluster.backend.cuda.seeding import greedy_seeds
 from gpucluster.backend.records import Array, Centres
 from gpucluster.backend.tensor import spans
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
@@ -77,8 +76,10 @@ def kmeans_plus_plus(
 def _spread_out(chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock) -> Array:
     """Add centres in turn: the best of a few rows drawn by their squared distance to the rest."""
     xp, levels = chunk.backend.xp, chunk.backend.upload(levels)
-    if chunk.backend.on_device and not (chunk.sparse or chunk.holed):
-        return greedy_seeds(xp, chunk.block, chunk.offset, levels, cap)
+    if not (chunk.sparse or chunk.holed or clock.expired):
+        fused = chunk.backend.greedy_seeds(chunk.block, chunk.offset, levels, cap)
+        if fused is not None:
+            return fused
     weights, weighted = chunk.weights, chunk.block.weights is not None
     n_models, n_slots, n_trials = levels.shape
     models = xp.arange(n_models)
