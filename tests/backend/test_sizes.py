@@ -44,6 +44,7 @@ import sys, gpucluster
 X = [[0.0], [1.0], [10.0], [11.0]]
 model = gpucluster.GaussianMixture(2).fit(X)
 model.predict_proba(X)
+gpucluster.AutoCluster().fit(X)
 print(model.backend_, {"llvmlite", "cupy", "dask", "polars"} & set(sys.modules))
 """
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
