@@ -1,96 +1,94 @@
-"""How well the searches cluster labelled data, beside scikit-learn.
+"""How well AutoCluster and the searches cluster labelled data, beside other libraries.
 
-    python benchmarks/quality.py DATA_FOLDER [--seeds N] [--parts groups mixtures squares]
+    python benchmarks/quality.py DATA_FOLDER [--seeds N] [--parts PART ...] [--only TEXT] [--alone]
 
-`groups` and `mixtures` read every CSV file of at most 10,000 rows in DATA_FOLDER/battery, or in
-DATA_FOLDER itself. Each has a `label` column, in which 0 marks noise that is left out of the
-score. `generated` runs AutoCluster on the shapes of generated_shapes.py, and `squares` runs
-sum_of_squares.py.
+real       tables, images and sentence vectors, beside UMAP with HDBSCAN, EVoC and k-means told k
+groups     the battery of shapes, beside HDBSCAN and a BIC sweep
+generated  the shapes of generated_shapes.py
+clouds     how often structureless rows are one group
+noise      the F1 score of noise=True, on the battery's sets with noise
+holes      the real tables with a fifth of their cells removed
+mixtures   GeneticGaussianMixture's BIC, beside the sweep's
+squares    sum_of_squares.py
+
+labelled_sets.py says what DATA_FOLDER holds.
 """
 
 import argparse
-import time
 import warnings
-from dataclasses import dataclass
-from functools import cache
+from collections import Counter
+from functools import cache, partial
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from generated_shapes import generate
-from sklearn.cluster import HDBSCAN
-from sklearn.metrics import adjusted_rand_score
+from labelled_sets import Case, Result, battery, real
+from sklearn.cluster import HDBSCAN, KMeans
+from sklearn.metrics import adjusted_rand_score, f1_score, pairwise_distances_argmin
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 
 from gpucluster import AutoCluster, GeneticGaussianMixture
 
-MOST_ROWS = 10_000
 FLOOR = 1e-6  # scikit-learn's default, given to both sides when their BIC is compared
 TIE = 0.1  # in BIC: what the tolerances of two runs of EM leave open
-PARTS = ("groups", "mixtures", "generated", "squares")
+CLOUD_SIZES = [*product((200, 1000), (2, 3, 8, 30, 300)), (5000, 5), (20_000, 2), (20_000, 100)]
 
 
-@dataclass(frozen=True, eq=False)
-class Case:
-    name: str
-    X: np.ndarray
-    classes: np.ndarray
-
-    @property
-    def k(self):
-        return len(set(self.classes) - {0})
-
-    def judge(self, labels, seconds):
-        """Return the number of groups found, the adjusted Rand index and the time."""
-        scored = self.classes != 0
-        rand = adjusted_rand_score(self.classes[scored], labels[scored])
-        return len(set(labels) - {-1}), rand, seconds
+def auto_cluster(case, seed=0, **parameters):
+    return AutoCluster(random_state=seed, **parameters).fit_predict(case.X)
 
 
-def read_cases(folder):
-    folder = folder / "battery" if (folder / "battery").is_dir() else folder
-    cases = []
-    for path in sorted(folder.glob("*.csv*")):
-        table = pd.read_csv(path)
-        if "label" in table and len(table) <= MOST_ROWS:
-            classes = table.pop("label").to_numpy()
-            cases.append(Case(path.name.split(".")[0], table.to_numpy(float), classes))
-    if not cases:
-        raise SystemExit(f"{folder} has no CSV file with a label column and few enough rows.")
-    return cases
+@cache
+def prepared(case):
+    """Peers are given tables standardised, and vectors and pixels as they are."""
+    return (scale(case.X) if case.kind == "table" else case.X).astype(np.float32)
 
 
-def timed(estimator, X):
-    start = time.perf_counter()
-    return estimator.fit(X), time.perf_counter() - start
+def without_noise(X, labels):
+    """Give each row that a peer calls noise the label of the nearest row that has one."""
+    known, labels = labels >= 0, labels.copy()
+    if known.any() and not known.all():
+        labels[~known] = labels[known][pairwise_distances_argmin(X[~known], X[known])]
+    return labels
+
+
+def umap_hdbscan(case):
+    from umap import UMAP
+
+    metric = "cosine" if case.kind == "text" else "euclidean"
+    X = UMAP(n_components=5, min_dist=0, metric=metric).fit_transform(prepared(case))
+    return without_noise(X, HDBSCAN(10, copy=True).fit_predict(X))
+
+
+def evoc(case):
+    from evoc import EVoC
+
+    if case.X.shape[1] < 4:  # which it cannot take
+        return np.zeros(len(case.X), int)
+    return without_noise(prepared(case), EVoC(random_state=0).fit_predict(prepared(case)))
+
+
+def kmeans_told_k(case):
+    return KMeans(case.k, n_init=5, random_state=0).fit_predict(prepared(case))
+
+
+def hdbscan(case, min_samples=None):
+    model = HDBSCAN(max(5, len(case.X) // 100), min_samples=min_samples, copy=True)
+    return model.fit_predict(scale(case.X))
 
 
 @cache
 def sweep(case):
-    """Return scikit-learn's mixtures for k = 1 to max(20, k + 10), best first, and their time."""
-    start, models = time.perf_counter(), []
+    """Return scikit-learn's mixtures for k = 1 to max(20, k + 10), best first."""
+    models = []
     for k in range(1, min(max(20, case.k + 10), len(case.X)) + 1):
         try:
             models.append(GaussianMixture(k, reg_covar=FLOOR, random_state=0).fit(case.X))
         except ValueError:  # a covariance collapsed
             continue
-    return sorted(models, key=lambda model: model.bic(case.X)), time.perf_counter() - start
-
-
-def by_sweep(case):
-    models, seconds = sweep(case)
-    return case.judge(models[0].predict(case.X), seconds)
-
-
-def by_hdbscan(case):
-    model, seconds = timed(HDBSCAN(max(5, len(case.X) // 100), copy=True), scale(case.X))
-    return case.judge(model.labels_, seconds)
-
-
-def by_auto(case, seed):
-    model, seconds = timed(AutoCluster(random_state=seed), case.X)
-    return case.judge(model.labels_, seconds)
+    return sorted(models, key=lambda model: model.bic(case.X))
 
 
 def print_row(*cells):
@@ -103,26 +101,93 @@ def print_header(*cells):
     print("|---" * len(cells) + "|")
 
 
-def print_totals(cases, results):
-    print_header(f"{len(cases)} sets", "right k", "mean adjusted Rand", "seconds")
-    for method, rows in results.items():
-        found, rand, seconds = np.transpose(rows)
-        n_right = (found == [case.k for case in cases]).sum()
-        print_row(method, n_right, f"{rand.mean():.3f}", f"{seconds.sum():.0f}")
-
-
-def compare_groups(cases, n_seeds):
-    methods = {"BIC sweep": by_sweep, "HDBSCAN": by_hdbscan}
-    for seed in range(n_seeds):
-        methods[f"`AutoCluster`, seed {seed}"] = lambda case, seed=seed: by_auto(case, seed)
-    results = {method: [] for method in methods}
-    print_header("groups found (adjusted Rand)", "k", *methods)
+def compare(cases, peers, options, *, by_kind=False):
+    """Print each method's result on each case, and then the totals."""
+    cases = [case for case in cases if options.only in case.name]
+    ours = {f"`AutoCluster`, seed {s}": partial(auto_cluster, seed=s) for s in range(options.seeds)}
+    methods = ours | ({} if options.alone else peers)
+    print_header("groups (adjusted Rand, seconds)", "k", *methods)
+    results = {}
     for case in cases:
-        for method, run in methods.items():
-            results[method].append(run(case))
-        cells = ("{} ({:.2f})".format(*rows[-1][:2]) for rows in results.values())
+        row = results[case] = {name: Result.of(run, case) for name, run in methods.items()}
+        cells = (f"{r.k} ({case.rand(r.labels):.2f}, {r.seconds:.1f})" for r in row.values())
         print_row(case.name, case.k, *cells)
-    print_totals(cases, results)
+
+    kinds = sorted({case.kind for case in cases}) if by_kind else []
+    print_header(f"{len(cases)} sets", *kinds, "mean adjusted Rand", "right k", "seconds")
+    for name in methods:
+        rand = {case: case.rand(results[case][name].labels) for case in cases}
+        means = [
+            np.mean([rand[c] for c in cases if kind in (c.kind, None)]) for kind in [*kinds, None]
+        ]
+        n_right = sum(results[case][name].k == case.k for case in cases)
+        seconds = sum(results[case][name].seconds for case in cases)
+        print_row(name, *(f"{mean:.3f}" for mean in means), n_right, f"{seconds:.0f}")
+    pairs = product(results.values(), combinations(ours, 2))
+    if agreements := [adjusted_rand_score(row[a].labels, row[b].labels) for row, (a, b) in pairs]:
+        print(f"\nTwo seeds' labels agree at {np.mean(agreements):.3f}.")
+
+
+def run_real(options):
+    peers = {"UMAP and HDBSCAN": umap_hdbscan, "EVoC": evoc, "k-means, told k": kmeans_told_k}
+    rng = np.random.default_rng(0)
+    for n_rows, run in product(
+        (300, 4200), [auto_cluster, *([] if options.alone else peers.values())]
+    ):
+        X = rng.normal(size=(n_rows, 100)) + 3 * rng.normal(size=(3, 100))[np.arange(n_rows) % 3]
+        run(Case("text_warming", X.astype(np.float32), 1 + np.arange(n_rows) % 3))  # compiles
+    compare(real(options.folder), peers, options, by_kind=True)
+
+
+def run_groups(options):
+    peers = {"HDBSCAN": hdbscan, "BIC sweep": lambda case: sweep(case)[0].predict(case.X)}
+    compare(battery(options.folder), peers, options)
+
+
+def run_generated(options):
+    compare([Case(name, *rows) for name, rows in generate(100).items()], {}, options)
+
+
+def run_clouds(options):
+    rng, n_one, others = np.random.default_rng(100), Counter(), []
+    for seed, (n, d) in product(range(options.seeds), CLOUD_SIZES):
+        Z, turn = rng.normal(size=(n, d)), np.linalg.qr(rng.normal(size=(d, d)))[0]
+        clouds = {
+            "round Gaussian": Z,
+            "decaying Gaussian": Z[::-1] / np.arange(1, d + 1) ** rng.uniform(0.5, 1.5) @ turn,
+            "box": rng.random((n, d)),
+            "lognormal": rng.lognormal(size=(n, d)),
+        }
+        for name, X in clouds.items():
+            k = AutoCluster(random_state=seed).fit(X).n_clusters_
+            n_one[name] += k == 1
+            others += [f"{name} {n} x {d}: {k}"] * (k > 1)
+    print_header("cloud", f"one group, of {options.seeds * len(CLOUD_SIZES)} draws")
+    for name, count in n_one.items():
+        print_row(name, count)
+    print("\nMore groups:", "; ".join(others) or "never")
+
+
+def run_noise(options):
+    print_header("F1 of the noise", "`noise=True`", "HDBSCAN", "with `min_samples=5`")
+    for case in battery(options.folder):
+        if not case.classes.all():
+            runs = [auto_cluster(case, seed, noise=True) for seed in range(options.seeds)]
+            runs += [hdbscan(case), hdbscan(case, 5)]
+            *ours, default, small = (f1_score(case.classes == 0, labels < 0) for labels in runs)
+            print_row(case.name, *(f"{f1:.2f}" for f1 in (np.mean(ours), default, small)))
+
+
+def run_holes(options):
+    print_header("adjusted Rand", "a fifth missing", "complete")
+    scores = []
+    for case, seed in product(real(options.folder), range(options.seeds)):
+        if case.kind == "table" and options.only in case.name:
+            holes = np.random.default_rng(seed).random(case.X.shape) < 0.2
+            holed = Case(case.name, np.where(holes, np.nan, case.X), case.classes)
+            scores.append([c.rand(auto_cluster(c, seed, missing="use")) for c in (holed, case)])
+            print_row(case.name, *(f"{score:.2f}" for score in scores[-1]))
+    print_row("mean", *(f"{score:.3f}" for score in np.mean(scores, axis=0)))
 
 
 def is_degenerate(model, X):
@@ -131,16 +196,16 @@ def is_degenerate(model, X):
     return too_light or np.linalg.eigvalsh(model.covariances_).min() < 2 * FLOOR
 
 
-def compare_mixtures(cases):
+def run_mixtures(options):
     print_header("BIC (components)", "BIC sweep", "`GeneticGaussianMixture`", "gain")
     gains, total = [], 0
-    for case in cases:
-        models = sweep(case)[0]
+    for case in battery(options.folder):
+        models = sweep(case)
         # Where the rows themselves are as thin as the floor, every fit counts.
         peer = next((model for model in models if not is_degenerate(model, case.X)), models[0])
-        ours, seconds = timed(GeneticGaussianMixture(reg_covar=FLOOR, random_state=0), case.X)
+        ours = GeneticGaussianMixture(reg_covar=FLOOR, random_state=0)
+        total += Result.of(ours.fit_predict, case.X).seconds
         gains.append(peer.bic(case.X) - ours.bic(case.X))
-        total += seconds
         print_row(
             case.name,
             f"{peer.bic(case.X):.1f} ({peer.n_components})",
@@ -149,51 +214,49 @@ def compare_mixtures(cases):
         )
     gains = np.array(gains)
     print(
-        f"\nOf {len(cases)} sets, the search's BIC is lower on {(gains > TIE).sum()} and higher on "
+        f"\nOf {len(gains)} sets, the search's BIC is lower on {(gains > TIE).sum()} and higher on "
         f"{(gains < -TIE).sum()}, in {total:.0f} s."
     )
 
 
-def run_generated(draws):
-    """Fit fresh draws of every generated shape, and name the misses."""
-    results, misses = {}, []
-    for draw in draws:
-        cases = [Case(name, *rows) for name, rows in generate(draw).items()]
-        rows = results[f"`AutoCluster`, draw {draw}"] = [by_auto(case, draw) for case in cases]
-        misses += [
-            f"{case.name} {found} for {case.k}"
-            for case, (found, *_) in zip(cases, rows, strict=True)
-            if found != case.k
-        ]
-    print_totals(cases, results)
-    print("\nMisses:", "; ".join(sorted(misses)) or "none")
+def run_squares(options):
+    import sum_of_squares  # needs bkmeans
+
+    if (options.folder / sum_of_squares.GRID).exists():
+        print()
+        sum_of_squares.report(options.folder)
+    else:
+        print(f"\nNo sums of squares: {options.folder} lacks the files of sum_of_squares.py.")
+
+
+PARTS = {
+    run.__name__.removeprefix("run_"): run
+    for run in (
+        run_real,
+        run_groups,
+        run_generated,
+        run_clouds,
+        run_noise,
+        run_holes,
+        run_mixtures,
+        run_squares,
+    )
+}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, default=1, help="runs of AutoCluster on each set")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    arguments = parser.parse_args()
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, metavar="PART")
+    parser.add_argument("--only", default="", help="keep the sets with this in their name")
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    cases = read_cases(arguments.folder)
-    for case in {min(case.X.shape[1], 9): case for case in cases}.values():
-        AutoCluster(random_state=0).fit(case.X[:: len(case.X) // 50 + 1])  # loads the kernels
-
-    if "groups" in arguments.parts:
-        compare_groups(cases, arguments.seeds)
-    if "mixtures" in arguments.parts:
-        compare_mixtures(cases)
-    if "generated" in arguments.parts:
-        run_generated(range(100, 100 + arguments.seeds))
-    if "squares" in arguments.parts:
-        import sum_of_squares  # needs bkmeans
-
-        if (arguments.folder / sum_of_squares.GRID).exists():
-            print()
-            sum_of_squares.report(arguments.folder)
-        else:
-            print(f"\nNo sums of squares: {arguments.folder} lacks the files of sum_of_squares.py.")
+    for part in options.parts:
+        PARTS[part](options)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ def partition(edges: csr_array, resolution: float, seed: int, n_rounds: int = 1)
     return _partitioner(edges, seed, n_rounds)(resolution)
 
 
-def ladder(edges: csr_array, resolutions: np.ndarray, seed: int) -> np.ndarray:
-    """Return ``(R, n)`` partitions at falling resolutions. The first one's groups stay whole."""
+def ladder(edges: csr_array, resolutions: np.ndarray, seed: int) -> list[np.ndarray]:
+    """Partition at falling resolutions, until no edge is cut. The first's groups stay whole."""
     cells = partition(edges, resolutions[0], seed)
     between = contracted(edges, cells)
     # The library takes no loops. A twin that only its cell links to gives the same volume.
@@ -29,9 +29,10 @@ def ladder(edges: csr_array, resolutions: np.ndarray, seed: int) -> np.ndarray:
     n_parts = connected_components(between, directed=False, return_labels=False)
     levels = [cells]
     for resolution in resolutions[1:]:
-        joinable = levels[-1].max() >= n_parts
-        levels.append(_numbered(at(resolution)[cells]) if joinable else levels[-1])
-    return np.array(levels)
+        if levels[-1].max() < n_parts:
+            break
+        levels.append(_numbered(at(resolution)[cells]))
+    return levels
 
 
 def contracted(edges: csr_array, cells: np.ndarray) -> csr_array:

@@ -129,7 +129,8 @@ def _levels(graph: Graph, members: np.ndarray, resolutions: np.ndarray, seed: in
     targets = np.maximum(members.cumsum() - 1, 0)[targets]
     levels = ladder(symmetric(targets[members], weights[members]), resolutions, seed)
     voters, says = targets[:, :N_VOTERS], weights[:, :N_VOTERS]
-    return np.array([_vote(level[voters], says) for level in levels])
+    voted = [_vote(level[voters], says) for level in levels]
+    return np.array(voted + voted[-1:] * (len(resolutions) - len(voted)))
 
 
 def _vote(ballots: np.ndarray, weights: np.ndarray) -> np.ndarray:
