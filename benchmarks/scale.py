@@ -3,7 +3,8 @@
     python benchmarks/scale.py [PART ...] [--gigabytes 4] [--data FOLDER]
 
 The parts are growth, far, file and dask, which run by default, then sweep (scikit-learn's BIC
-sweep: minutes) and real (needs --data). The file is written under TMPDIR and deleted.
+sweep: minutes), vectors (minutes, and 5 GB) and real (needs --data).
+The file is written under TMPDIR and deleted.
 """
 
 import argparse
@@ -11,8 +12,10 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -100,6 +103,36 @@ def far(_):
         alike = np.flatnonzero(model.labels_ == model.labels_[positions[0]])
         own = "yes" if set(alike) == set(positions) else "no"
         yield place, model.n_clusters_, own, f"{seconds:.1f} s"
+
+
+def vectors(_):
+    n_rows, d, k, rng = 10**6, 384, 200, np.random.default_rng(0)
+    spectrum = np.arange(1, d + 1, dtype=np.float32) ** -0.25
+    centres, groups = 0.6 * rng.standard_normal((k, d), np.float32), rng.integers(k, size=n_rows)
+    X = rng.standard_normal((n_rows, d), np.float32)
+    for part in np.array_split(np.arange(n_rows), 100):
+        X[part] = (X[part] + centres[groups[part]]) * spectrum
+    yield f"{n_rows:,} x {d} in {k} groups", "groups", "adjusted Rand", "time", "memory beyond X"
+    for model in AutoCluster(random_state=0), sklearn.cluster.KMeans(256, random_state=0):
+        with memory_beyond_now() as peak:
+            seconds = timed(model.fit, X)[1]
+        found, rand = len(model.cluster_centers_), adjusted_rand_score(groups, model.labels_)
+        yield f"`{model}`", found, f"{rand:.3f}", f"{seconds:.0f} s", f"{peak[0] / 1e9:.2f} GB"
+
+
+@contextmanager
+def memory_beyond_now():
+    """Yield a list whose one item follows the peak growth of this process's resident memory."""
+    process, peak, done = psutil.Process(), [0], threading.Event()
+    before = process.memory_info().rss
+
+    def watch():
+        while not done.wait(0.01):
+            peak[0] = max(peak[0], process.memory_info().rss - before)
+
+    threading.Thread(target=watch, daemon=True).start()
+    yield peak
+    done.set()
 
 
 def file(options):
@@ -208,7 +241,7 @@ def real(options):
         )
 
 
-PARTS = {part.__name__: part for part in (growth, far, file, dask, sweep, real)}
+PARTS = {part.__name__: part for part in (growth, far, file, dask, sweep, vectors, real)}
 
 
 def main():

@@ -25,6 +25,8 @@ RESIDENT_SHARE = 0.4
 """The share of free memory that a working copy may take: a search may make a rescaled one too."""
 WIDENED_VALUES = 1 << 23
 """The most half-precision values that are given a working copy where they already are."""
+BRIEF_VALUES = 1 << 26
+"""The most values that are given a working copy for the sake of a few passes."""
 
 
 def as_table(X: Any) -> Array:
@@ -77,6 +79,8 @@ def opened(
     backend_name: str,
     offset: np.ndarray | None = None,
     reading: Reading = AS_STORED,
+    *,
+    briefly: bool = False,
 ) -> Iterator[Rows]:
     """Open a table from `as_table` on the named backend, and make that backend current.
 
@@ -91,7 +95,7 @@ def opened(
         return
     backend = select_backend(backend_name, stored_values(table), gpu_required=offset is None)
     with backend.activate():
-        yield open_rows(table, sample_weight, backend, offset, reading)
+        yield open_rows(table, sample_weight, backend, offset, reading, briefly=briefly)
 
 
 def open_rows(
@@ -100,8 +104,13 @@ def open_rows(
     backend: Backend,
     offset: np.ndarray | None = None,
     reading: Reading = AS_STORED,
+    *,
+    briefly: bool = False,
 ) -> Rows:
-    """Open a table that this process can read. A fit keeps a working copy if there is room."""
+    """Open a table that this process can read. A fit keeps a working copy if there is room.
+
+    Large rows that are needed only `briefly`, for a few passes, get none.
+    """
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
     if not backend.on_device and is_device_array(sample_weight):
         sample_weight = to_host(sample_weight)
@@ -109,7 +118,8 @@ def open_rows(
     streamed = StreamedRows(X, weights, backend, offset, reading)
     if offset is not None:
         return streamed
-    rows = streamed.resident() if _keeps_copy(streamed, X) else streamed
+    wasteful = briefly and streamed.n_rows * stored_per_row(X) > BRIEF_VALUES
+    rows = streamed.resident() if _keeps_copy(streamed, X) and not wasteful else streamed
     check_extent(rows.census.reach, dtype)
     return rows
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from gpucluster.backend.records import Array, Gaussians
+from gpucluster.backend.records import Array
 from gpucluster.backend.tensor import posteriors
 from gpucluster.data import Chunk, Rows
 from gpucluster.data.reading import METRICS, MISSING
@@ -194,7 +194,8 @@ class AutoCluster(Clusterer, Search):
         elif self.max_clusters > 1:
             warn_if_at_cap(self.n_clusters_, self.max_clusters)
         if self.noise:
-            self._ceilings = noise_ceilings(rows, self._groups(), rng)[self.component_labels_]
+            mixture, shares = self.mixture_._gaussians(), self.mixture_.weights_
+            self._ceilings = noise_ceilings(rows, mixture, shares, self.component_labels_, rng)
 
     def _cut(self, n_clusters: int) -> None:
         nodes, groups = np.unique(cut_tree(self.linkage_, n_clusters), return_inverse=True)
@@ -210,12 +211,12 @@ class AutoCluster(Clusterer, Search):
         if hasattr(self, "_stabilities"):
             self.stability_ = self._stabilities[nodes[order]]
 
+    def _passes_are_few(self) -> bool:
+        return self.search_size is not None
+
     def _reduced(self) -> Reduction | None:
         stored = getattr(self, "_reduction", None)
         return Reduction(*stored) if stored else None
-
-    def _groups(self) -> Gaussians:
-        return by_group(self.mixture_._gaussians(), self.component_labels_)
 
     def _probabilities(self) -> PerRow:
         mixture = self.mixture_._gaussians()
@@ -228,8 +229,9 @@ class AutoCluster(Clusterer, Search):
         return on_dense(probabilities, self._reduced())
 
     def _labeller(self) -> PerRow:
-        groups, ceilings = self._groups(), None
+        ceilings = strays = None
         if (each := getattr(self, "_ceilings", None)) is not None:
-            ceilings = np.full(self.n_clusters_, -np.inf)
+            ceilings, strays = np.full(self.n_clusters_, -np.inf), each == -np.inf
             np.maximum.at(ceilings, self.component_labels_, each)  # `cut` may have joined several
+        groups = by_group(self.mixture_._gaussians(), self.component_labels_, strays)
         return on_dense(lambda tile: likeliest(tile, groups, ceilings), self._reduced())

@@ -20,7 +20,7 @@ from gpucluster.grouping.communities import Communities
 from gpucluster.grouping.completion import completed
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import Graph
-from gpucluster.grouping.merge_tree import count_groups, is_flat, merge_tree
+from gpucluster.grouping.merge_tree import CERTAIN, count_groups, is_flat, merge_tree
 from gpucluster.grouping.stability import Halves, entropy_of, merit
 from gpucluster.grouping.ties import untied
 from gpucluster.grouping.tree import by_group, cut_tree, leaves_of, likeliest
@@ -89,7 +89,7 @@ class Grouping:
         most = max(most, 1.25 * halves.n_groups * (halves.agreement >= CLEAR))
         valleys = self._by_valleys(rows if clear else self._untied, int(most))
         enough = valleys.n_groups >= (self.n_groups or 2)
-        valleys, of_valleys = self._judged(valleys, rows, halves)
+        valleys, of_valleys = self._judged(valleys, rows, halves, prune=clear)
         if not believed or (enough and not clear and of_valleys > -np.inf):
             return valleys
         graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
@@ -185,25 +185,37 @@ class Grouping:
         flat = is_flat(rows, mixture, found.kind.n_parameters(size, rows.n_features))
         return Cover(found, tree, count_groups(tree, flat=flat), "valleys")
 
-    def _judged(self, cover: Cover, rows: ResidentRows, halves: Halves) -> tuple[Cover, float]:
+    def _judged(
+        self, cover: Cover, rows: ResidentRows, halves: Halves, *, prune: bool = False
+    ) -> tuple[Cover, float]:
         """Return the cover with its nodes' stability, and its merit.
 
-        Arbitrary slices recur with an index of about 1/2, so that is worth nothing.
-        A cover in which some group has no rows is worth least.
+        Arbitrary slices recur with an index of about 1/2, so that is worth nothing. With `prune`,
+        valleys short of certain are given up where the merit is clearly the higher for it.
         """
-        size = len(cover.tree) + 1
-        cover = replace(cover, n_groups=min(self.n_groups or cover.n_groups, size))
-        nodes, groups = np.unique(cut_tree(cover.tree, cover.n_groups), return_inverse=True)
-        mixture = self._gaussians(cover.found)
-        cells = rows.backend.download(rows.chunk.gaussian_rows(mixture).labels[0])
-        stability = halves.recurrence(cells, leaves_of(cover.tree))
-        labels = rows.backend.download(likeliest(rows.chunk, by_group(mixture, groups)))
-        sizes = np.bincount(labels, minlength=self.n_groups or len(nodes))
-        if not sizes.all():
-            return replace(cover, stability=stability), -np.inf
+        mixture, download = self._gaussians(cover.found), rows.backend.download
+        cells = download(rows.chunk.gaussian_rows(mixture).labels[0])
+        leaves = leaves_of(cover.tree)
+        stability = halves.recurrence(cells, leaves)
+        sizes = leaves @ np.bincount(cells, minlength=leaves.shape[1])
         strict = cover.evidence == "graph" and rows.n_features <= PLAIN_COLUMNS
-        typical = stability[nodes].min() if strict else sizes @ stability[nodes] / sizes.sum()
-        return replace(cover, stability=stability), float(merit(2 * typical - 1, entropy_of(sizes)))
+
+        def merit_of(n_groups: int) -> float:
+            nodes = np.unique(cut_tree(cover.tree, n_groups))
+            mean = sizes[nodes] @ stability[nodes] / rows.n_rows
+            typical = stability[nodes].min() if strict else mean
+            return float(merit(2 * typical - 1, entropy_of(sizes[nodes])))
+
+        k = min(self.n_groups or cover.n_groups, leaves.shape[1])
+        if self.n_groups:  # a cover in which one of them has no rows is worth least
+            groups = np.unique(cut_tree(cover.tree, k), return_inverse=True)[1]
+            if len(set(download(likeliest(rows.chunk, by_group(mixture, groups))))) < self.n_groups:
+                return replace(cover, n_groups=k, stability=stability), -np.inf
+        elif prune:
+            n_certain = min(k, 1 + (cover.tree[:, 2] > CERTAIN).sum())
+            merits = {n: merit_of(n) for n in range(n_certain, k + 1)}
+            k = max(n for n, worth in merits.items() if worth + DRAW >= max(merits.values()))
+        return replace(cover, n_groups=k, stability=stability), merit_of(k)
 
     def _gaussians(self, found: Found) -> Gaussians:
         backend = self.sample.backend

@@ -4,6 +4,8 @@ import numpy as np
 
 from gpucluster.backend.records import Array, Gaussians
 from gpucluster.data import Chunk, Rows
+from gpucluster.grouping.merge_tree import LEAST_ROWS
+from gpucluster.grouping.tree import by_group
 
 N_POINTS = 4096
 BACKGROUND_SHARE = 0.25  # of the rows' bounding box, that is taken to hold only background
@@ -11,12 +13,17 @@ CONTRAST = np.log(4)
 FENCE = 3  # interquartile ranges above the upper quartile: Tukey's "far out"
 
 
-def noise_ceilings(rows: Rows, groups: Gaussians, rng: np.random.Generator) -> np.ndarray:
-    """Return for each group the cost, minus the log density, above which a row is noise.
+def noise_ceilings(
+    rows: Rows, mixture: Gaussians, shares: np.ndarray, owners: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return for each component its group's cost, or minus log density, above which is noise.
 
     A row is noise if it is far out among its group's rows. So is a row that has under four times
     the density of the background, and under a quarter of the median row's.
+    A component of a stray row or two has no say, and a ceiling of minus infinity.
     """
+    strays = shares * rows.summary.n_observations < LEAST_ROWS
+    groups, offset = by_group(mixture, owners, strays), rows.offset
     backend, uniforms = rows.backend, rng.random((N_POINTS, rows.n_features))
 
     def survey(probe: Chunk) -> list[Array]:
@@ -26,7 +33,6 @@ def noise_ceilings(rows: Rows, groups: Gaussians, rng: np.random.Generator) -> n
         in_box = box.gaussian_rows(groups).costs.min(axis=0)
         return [probe.gaussian_rows(groups).costs, probe.weights, in_box]
 
-    offset = rows.offset
     costs, weights, in_box = map(backend.download, rows.probe(survey))
     labels, costs = costs.argmin(axis=0), costs.min(axis=0).astype(np.float64)
 
@@ -40,4 +46,4 @@ def noise_ceilings(rows: Rows, groups: Gaussians, rng: np.random.Generator) -> n
     for group in np.unique(labels[weights > 0]):
         low, _, high = quartiles(labels == group)
         ceilings[group] = min(ceilings[group], high + max(FENCE * (high - low), 2 * CONTRAST))
-    return ceilings
+    return np.where(strays, -np.inf, ceilings[owners])

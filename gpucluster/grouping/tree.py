@@ -25,9 +25,14 @@ def cut_tree(tree: np.ndarray, n_groups: int) -> np.ndarray:
     return nodes
 
 
-def by_group(mixture: Gaussians, groups: np.ndarray) -> Gaussians:
-    """Make a model of each group's components, whose cost at a row is minus its log density."""
+def by_group(mixture: Gaussians, groups: np.ndarray, strays: np.ndarray | None = None) -> Gaussians:
+    """Make a model of each group's components, whose cost at a row is minus its log density.
+
+    The components marked as `strays` are left out of any group that has others.
+    """
     members = groups == np.arange(groups.max() + 1)[:, None]
+    if strays is not None:
+        members &= ~(strays & (members & ~strays).any(axis=1, keepdims=True))
     slots = np.argsort(~members, axis=1, kind="stable")[:, : members.sum(axis=1).max()]
     models = mixture.map(lambda array: array[0][slots])
     return replace(models, active=np.take_along_axis(members, slots, axis=1))

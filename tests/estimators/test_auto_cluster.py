@@ -202,6 +202,28 @@ def test_gentoo_penguins_are_never_mixed_with_others(penguins, seed):
     assert not set(model.labels_[gentoo]) & set(model.labels_[~gentoo])
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_isotopes_do_not_split_a_species_by_year(data_file, seed):
+    table = pd.read_csv(data_file("penguins_raw.csv"))
+    X = table.filter(regex=r"\((mm|g|o/oo)\)").dropna()
+    model = AutoCluster(random_state=seed).fit(X)
+    assert model.n_clusters_ == 3
+    assert adjusted_rand_score(table.Species[X.index], model.labels_) > 0.95
+
+
+def test_holes_make_no_group_between_two():
+    X, groups = blobs(1000, 2, 2)
+    X[:, 1] -= 20 * groups
+    known = np.arange(1000) % 5 > 0
+    X[~known, 0] = np.nan
+    model = fit(X, missing="use")
+    assert model.n_clusters_ == 2
+    assert adjusted_rand_score(groups[known], model.labels_[known]) == 1
+    np.testing.assert_allclose(model.predict_proba(X[~known]), 0.5, atol=0.2)
+    assert np.isfinite(model.mixture_.impute(X)).all()
+
+
+@pytest.mark.slow
 def test_a_hundred_clusters_are_found(dataset):
     X, _ = dataset("battery/sipu_birch1.csv.gz")
     assert fit(X, max_clusters=128).n_clusters_ == 100

@@ -188,6 +188,11 @@ def test_a_clean_cloud_has_little_noise(shape):
     assert (fit(X, noise=True).labels_ == -1).mean() < 0.03
 
 
+def test_a_stray_row_is_noise_though_it_has_a_component():
+    X = np.vstack([blobs(150, 2, 3)[0], [[-9, 30]]])
+    assert fit(X, noise=True).labels_[-1] == -1
+
+
 def test_a_vector_of_no_topic_is_noise(wide):
     X, _, plain = wide
     strays = 2 * np.random.default_rng(1).normal(size=(50, X.shape[1]))

@@ -114,6 +114,10 @@ class Estimator(BaseEstimator, ABC):
         """Estimate how many clusters each row meets in a fit, for the choice of backend."""
         return SEARCH_VISITS
 
+    def _passes_are_few(self) -> bool:
+        """Tell whether a fit passes over all rows too seldom to repay a copy of them."""
+        return False
+
     def _locations(self) -> np.ndarray:
         """Return the ``(k, d)`` points by which rows are labelled. They may be set by hand."""
         return np.asarray(self.cluster_centers_)
@@ -185,7 +189,8 @@ class Estimator(BaseEstimator, ABC):
             offset = np.zeros(table.shape[1], working_dtype(table.dtype))
             reading = Reading(missing="use")
         backend = backend_name_for(self, table, fitting=fitting)
-        with opened(table, sample_weight, backend, offset, reading) as rows:
+        briefly = self._passes_are_few()
+        with opened(table, sample_weight, backend, offset, reading, briefly=briefly) as rows:
             yield rows
 
     def _reading(self, *, as_fitted: bool = False) -> Reading:
