@@ -7,7 +7,6 @@ groups     the battery of shapes, beside HDBSCAN and a BIC sweep
 generated  the shapes of generated_shapes.py
 clouds     how often structureless rows are one group
 noise      the F1 score of noise=True, on the battery's sets with noise
-holes      the real tables with a fifth of their cells removed
 mixtures   GeneticGaussianMixture's BIC, beside the sweep's
 squares    sum_of_squares.py
 
@@ -178,18 +177,6 @@ def run_noise(options):
             print_row(case.name, *(f"{f1:.2f}" for f1 in (np.mean(ours), default, small)))
 
 
-def run_holes(options):
-    print_header("adjusted Rand", "a fifth missing", "complete")
-    scores = []
-    for case, seed in product(real(options.folder), range(options.seeds)):
-        if case.kind == "table" and options.only in case.name:
-            holes = np.random.default_rng(seed).random(case.X.shape) < 0.2
-            holed = Case(case.name, np.where(holes, np.nan, case.X), case.classes)
-            scores.append([c.rand(auto_cluster(c, seed, missing="use")) for c in (holed, case)])
-            print_row(case.name, *(f"{score:.2f}" for score in scores[-1]))
-    print_row("mean", *(f"{score:.3f}" for score in np.mean(scores, axis=0)))
-
-
 def is_degenerate(model, X):
     """Say whether a component has too few rows for its covariance, or owes it to the floor."""
     too_light = model.weights_.min() * len(X) < X.shape[1] + 1
@@ -237,7 +224,6 @@ PARTS = {
         run_generated,
         run_clouds,
         run_noise,
-        run_holes,
         run_mixtures,
         run_squares,
     )

@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it covers the public names."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -27,6 +28,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, page.name, "exec"), namespace)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [("segments", "species: Gentoo"), ("topics", "random variable"), ("large_file", "10 groups")],
+)
+def test_scripts_run(script, expected, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [script])
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
@@ -36,7 +48,7 @@ def test_links_resolve(page):
 @pytest.mark.parametrize("name", NAMES)
 def test_every_parameter_is_documented(name):
     estimator = getattr(gpucluster, name)
-    entry, *_ = re.findall(rf"^\| `{name}` \|.*", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    entry, *_ = re.findall(rf"^\| \[?`{name}`.*", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     for parameter in estimator().get_params().keys() - {"backend", "random_state", "verbose"}:
         assert re.search(rf"^\s*(\w+, )*{parameter}(, \w+)* :", estimator.__doc__, re.MULTILINE)
         assert f"`{parameter}" in entry

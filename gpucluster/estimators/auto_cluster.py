@@ -28,6 +28,8 @@ from gpucluster.search.mixture_search import ROWS_PER_COMPONENT
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.sphere import directions
 
+MOST_FINISHING_WORK = 1e10
+"""Rows x components x columns. Past it, weights and means are those of the weighted sample."""
 INPUTS = (
     "backend",
     "missing",
@@ -178,7 +180,8 @@ class AutoCluster(Clusterer, Search):
             cover = Grouping(searched, sampled, k, clock, rng, self.verbose).run()
             if cover.found.cut_short or (clock.expired and not clock.interrupted):
                 warn_out_of_time(self.max_time)
-            found = finished(searched if clock.expired else rows, cover.found)
+            costly = rows.n_rows * cover.found.mixture.means.size > MOST_FINISHING_WORK
+            found = finished(searched if costly or clock.expired else rows, cover.found)
         inputs = {name: vars(self)[name] for name in INPUTS if name in vars(self)}
         if reduction is not None:
             inputs = {"n_features_in_": rows.n_features, "_offset": rows.offset}

@@ -19,7 +19,9 @@ from gpucluster.grouping.stability import Halves
 
 CLOSE_CALL = 0.04  # the sampling error of a merit: the next resolutions have a say within it
 LEAST_SHARE = 0.05  # of its weight, that an edge keeps if no partition keeps it
-ROWS_PER_RESOLUTION = 50  # for the cells of a small table, which then have about a dozen rows
+CELL_RESOLUTION = 32  # gives a few hundred cells, enough to follow a curved boundary
+ROWS_PER_RESOLUTION = 50  # lowers that for a small table, whose cells have about a dozen rows
+CELLS_PER_GROUP = 1.5  # at least, so that the tree has finer levels
 DISCOUNT = 0.9  # on the resolution, as lighter edges are cheaper to cut
 N_ROUNDS = 2
 
@@ -49,10 +51,10 @@ class Communities:
         edges = self._weighted(np.ones(len(self.halves.resolutions)))
         edges.data *= groups[self._sources] == groups[edges.indices]
         edges.eliminate_zeros()
-        resolution = min(len(groups) / ROWS_PER_RESOLUTION, self.halves.resolutions[0])
-        resolution = max(resolution, groups.max() + 1, least)
-        while (cells := partition(edges, resolution, self.seed)).max() + 1 < min(least, len(cells)):
-            resolution *= 2
+        least = min(max(least, CELLS_PER_GROUP * (groups.max() + 1)), len(groups))
+        resolution = max(min(len(groups) / ROWS_PER_RESOLUTION, CELL_RESOLUTION), least / 4)
+        while (cells := partition(edges, resolution, self.seed)).max() + 1 < least:
+            resolution *= 1.5
         return cells
 
     def tree(

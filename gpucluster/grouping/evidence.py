@@ -1,8 +1,8 @@
 """Weigh the two kinds of evidence for groups: density valleys, and a stable neighbour graph.
 
-The rule. Where the graph's halves agree clearly, the partition of more merit wins, and valleys win
-a draw. Otherwise valleys decide; and if they find no groups, the graph's still count if rows that
-it has not seen show a valley beside one.
+The rule. The graph's groups count if its halves agree clearly, or if rows that it has not seen
+show a valley beside one. The partition of more merit then wins, and valleys win a draw. In up to
+three columns, only a graph that is sure overrules groups that valleys have found.
 """
 
 from dataclasses import dataclass, replace
@@ -77,7 +77,8 @@ class Grouping:
             valleys = self._by_valleys(self._untied, N_COMPONENTS)
             stability = np.ones(2 * len(valleys.tree) + 1)  # too few rows to leave any out
             return replace(valleys, n_groups=self.n_groups or 1, stability=stability)
-        clear = halves.agreement >= (SURE if rows.n_features <= PLAIN_COLUMNS else CLEAR)
+        plain = rows.n_features <= PLAIN_COLUMNS
+        clear = halves.agreement >= (SURE if plain else CLEAR)
         believed = clear or self.n_groups is not None or self._has_valley(rows, halves)
         if rows.n_features > (FEW_COLUMNS if clear else MOST_COLUMNS):
             graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
@@ -90,7 +91,7 @@ class Grouping:
         valleys = self._by_valleys(rows if clear else self._untied, int(most))
         enough = valleys.n_groups >= (self.n_groups or 2)
         valleys, of_valleys = self._judged(valleys, rows, halves, prune=clear)
-        if not believed or (enough and not clear and of_valleys > -np.inf):
+        if not believed or (plain and not clear and enough and of_valleys > -np.inf):
             return valleys
         graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
         if of_valleys + DRAW >= of_graph and (enough or self.n_groups):

@@ -16,6 +16,7 @@ from gpucluster.data import Chunk
 from gpucluster.grouping.graph import N_ARCS
 
 MOST_COLUMNS = 64  # beyond which no column's ties can divide the rows
+FULL = 1 / 4  # of a column's values
 NEAR, FAR = 1 / 16, 1 / 4
 """Beside m tied rows, the gap ends after `NEAR` m others, and density is measured to `FAR` m."""
 
@@ -30,7 +31,7 @@ class Spread:
         """Return how far each value spreads, or None if none does.
 
         A grid stays as it is if its step is shorter than the way to a row's neighbours. All ties
-        stay if c columns have such wide ones that 2^c exceeds the number of rows: their patterns
+        stay if so many columns c are full of them that 2^c exceeds the number of rows: their patterns
         then hardly recur by chance, and those that do, as among word counts, are the groups.
         """
         backend, X = chunk.backend, chunk.block.X
@@ -44,9 +45,8 @@ class Spread:
             return None
         gaps = backend.download(values[1:] - values[:-1]).astype(np.float64)
         down, up, piles = _reaches(gaps / scales)
-        wide = down + up > (N_ARCS / n) ** (1 / d)
-        moved = wide | piles
-        if not moved.any() or (wide.mean(axis=0) > 0.5).sum() > np.log2(n):
+        moved = piles | (down + up > (N_ARCS / n) ** (1 / d))
+        if not moved.any() or (moved.mean(axis=0) > FULL).sum() > np.log2(n):
             return None
         spread, order = cls(np.empty((n, d)), np.empty((n, d))), backend.download(order)
         np.put_along_axis(spread.down, order, down * moved * scales, axis=0)

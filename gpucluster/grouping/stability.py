@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import entr
 from tqdm.auto import tqdm
 
@@ -114,14 +115,16 @@ class Halves:
         That is its Jaccard index with the likest group of a half at any resolution, averaged over
         the halves (Hennig). A set without rows gets 0.
         """
-        sets = sets.astype(np.float32)
-        sizes, best = sets @ np.bincount(cells, minlength=sets.shape[1]), []
-        for levels in self.labels.swapaxes(0, 1):
-            tables = np.hstack([_table(cells, level, sets.shape[1]) for level in levels])
-            shared = sets @ tables.astype(np.float32)
-            unions = np.maximum(sizes[:, None] + tables.sum(axis=0) - shared, 1)
-            best.append((shared / unions).max(axis=1))
-        return np.mean(best, axis=0)
+        sums, n_cells = csr_array(sets, dtype=np.float32), sets.shape[1]
+        sizes = sums @ np.bincount(cells, minlength=n_cells).astype(np.float32)
+        best = np.zeros((len(self.members), len(sets)))
+        for levels in self.labels:
+            for half, groups in enumerate(levels):
+                table = _table(cells, groups, n_cells).astype(np.float32)
+                shared = sums @ table
+                unions = np.maximum(sizes[:, None] + table.sum(axis=0) - shared, 1)
+                best[half] = np.maximum(best[half], (shared / unions).max(axis=1))
+        return best.mean(axis=0)
 
 
 def _levels(graph: Graph, members: np.ndarray, resolutions: np.ndarray, seed: int) -> np.ndarray:
