@@ -31,8 +31,8 @@ class Spread:
         """Return how far each value spreads, or None if none does.
 
         A grid stays as it is if its step is shorter than the way to a row's neighbours. All ties
-        stay if so many columns c are full of them that 2^c exceeds the number of rows: their patterns
-        then hardly recur by chance, and those that do, as among word counts, are the groups.
+        stay if so many columns c are full of them that 2^c exceeds the number of rows: their
+        patterns then hardly recur by chance, and those that do, as of words, are the groups.
         """
         backend, X = chunk.backend, chunk.block.X
         n, d = X.shape
