@@ -1,14 +1,11 @@
 """Missing cells: how they come in, and how a mixture fills them."""
 
 import sys
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpucluster.backend.holes.sums import cell_counts
-from gpucluster.backend.records import Gaussians
-from gpucluster.data.local import ResidentRows
 from gpucluster.data.reading import working_dtype
 from gpucluster.data.rows import Rows
 
@@ -42,17 +39,3 @@ def require_values(rows: Rows, names: Any = None) -> None:
             f"X has no value in {columns} {listed}: every cell is missing, or in a row of no "
             f"weight. Leave {them} out."
         )
-
-
-def filled_rows(rows: ResidentRows, mixture: Gaussians) -> ResidentRows:
-    """Return the rows with each hole at its conditional mean under one mixture.
-
-    They keep their weights, and the summary and units of the observed cells.
-    """
-    if not rows.holed:
-        return rows
-    filled = ResidentRows(rows.chunk.filled(mixture), rows.offset)
-    filled.summary, filled.units = rows.summary, rows.units
-    filled.reading = replace(rows.reading, missing="error")
-    filled.from_device, filled.from_file = rows.from_device, rows.from_file
-    return filled

@@ -211,8 +211,8 @@ class AutoCluster(Clusterer, Search):
         if getattr(self, "_metric", None) == "cosine":
             centres = directions(np, centres, centres)
         self.cluster_centers_, self.n_clusters_ = centres.astype(means.dtype), n_clusters
-        if hasattr(self, "_stabilities"):
-            self.stability_ = self._stabilities[nodes[order]]
+        if (stabilities := getattr(self, "_stabilities", None)) is not None:
+            self.stability_ = stabilities[nodes[order]]
 
     def _passes_are_few(self) -> bool:
         return self.search_size is not None

@@ -206,6 +206,7 @@ def holding(found: Found, rows: Rows, inputs: dict[str, Any]) -> GeneticGaussian
     `inputs` are its attributes that say how rows are read, such as `n_features_in_`.
     """
     model = GeneticGaussianMixture(reg_covar="resolution", shrinkage=SHRINKAGE, tol=LEAST_GAIN)
-    vars(model).update(inputs)
+    for name, value in inputs.items():
+        setattr(model, name, value)
     model._store(rows, found)
     return model

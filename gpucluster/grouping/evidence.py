@@ -1,8 +1,7 @@
 """Weigh the two kinds of evidence for groups: density valleys, and a stable neighbour graph.
 
 The rule. The graph's groups count if its halves agree clearly, or if rows that it has not seen
-show a valley beside one. The partition of more merit then wins, and valleys win a draw. In up to
-three columns, only a graph that is sure overrules groups that valleys have found.
+show a valley beside one. The partition of more merit then wins, and valleys win a draw.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ from gpucluster.grouping.communities import Communities
 from gpucluster.grouping.completion import completed
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import Graph
-from gpucluster.grouping.merge_tree import CERTAIN, count_groups, is_flat, merge_tree
+from gpucluster.grouping.merge_tree import count_certain, count_groups, is_flat, merge_tree
 from gpucluster.grouping.stability import Halves, entropy_of, merit
 from gpucluster.grouping.ties import untied
 from gpucluster.grouping.tree import by_group, cut_tree, leaves_of, likeliest
@@ -36,8 +35,9 @@ from gpucluster.solvers.iteration import Schedule
 
 DOUBTFUL, CLEAR, SURE = 0.1, 0.45, 0.75  # agreements; one cloud's stays below `CLEAR`
 PLAIN_COLUMNS = 3
-"""In so few, groups are often long shapes, which modularity cuts at their necks. The graph's
-halves must then be `SURE` to count as clear, and its partition is judged by its worst group."""
+"""In so few, groups are often long shapes, which modularity cuts at their necks. The graph is then
+judged by its worst group. Short of `SURE`, it overrules valleys only if it is `CLEAR`, wins by
+twice the margin of a draw, and has as many groups as certain valleys divide."""
 DRAW = 0.06  # in merit: a consensus is measured on the very halves that made it
 FEW_COLUMNS, MOST_COLUMNS = 8, 64
 """Valleys are always sought in up to the first, and in up to the second if the graph is unclear."""
@@ -77,24 +77,28 @@ class Grouping:
             valleys = self._by_valleys(self._untied, N_COMPONENTS)
             stability = np.ones(2 * len(valleys.tree) + 1)  # too few rows to leave any out
             return replace(valleys, n_groups=self.n_groups or 1, stability=stability)
-        plain = rows.n_features <= PLAIN_COLUMNS
-        clear = halves.agreement >= (SURE if plain else CLEAR)
+        clear = halves.agreement >= CLEAR
         believed = clear or self.n_groups is not None or self._has_valley(rows, halves)
         if rows.n_features > (FEW_COLUMNS if clear else MOST_COLUMNS):
             graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
-            if of_graph > -np.inf or self.n_groups is None:
+            if of_graph > -np.inf:
                 return graph if believed else replace(graph, n_groups=1)
 
-        # Valleys that only check a clear graph need fewer rows and components.
-        most = np.clip(4 * halves.n_groups, 16, N_COMPONENTS) if clear else N_COMPONENTS
-        most = max(most, 1.25 * halves.n_groups * (halves.agreement >= CLEAR))
-        valleys = self._by_valleys(rows if clear else self._untied, int(most))
+        plain = rows.n_features <= PLAIN_COLUMNS
+        sure = halves.agreement >= SURE if plain else clear
+        # Valleys that only check a sure graph need fewer rows and components.
+        most = np.clip(4 * halves.n_groups, 16, N_COMPONENTS) if sure else N_COMPONENTS
+        most = max(most, 1.25 * halves.n_groups * clear)
+        valleys = self._by_valleys(rows if sure else self._untied, int(most))
         enough = valleys.n_groups >= (self.n_groups or 2)
-        valleys, of_valleys = self._judged(valleys, rows, halves, prune=clear)
-        if not believed or (plain and not clear and enough and of_valleys > -np.inf):
+        valleys, of_valleys = self._judged(valleys, rows, halves, prune=sure)
+        favoured = plain and not sure and enough and of_valleys > -np.inf
+        if not believed or (favoured and not clear):
             return valleys
         graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
-        if of_valleys + DRAW >= of_graph and (enough or self.n_groups):
+        if favoured and graph.n_groups < min(valleys.n_groups, count_certain(valleys.tree)):
+            return valleys
+        if of_valleys + DRAW * (1 + favoured) >= of_graph and (enough or self.n_groups):
             return valleys
         return replace(graph, found=replace(graph.found, history=valleys.found.history))
 
@@ -213,8 +217,7 @@ class Grouping:
             if len(set(download(likeliest(rows.chunk, by_group(mixture, groups))))) < self.n_groups:
                 return replace(cover, n_groups=k, stability=stability), -np.inf
         elif prune:
-            n_certain = min(k, 1 + (cover.tree[:, 2] > CERTAIN).sum())
-            merits = {n: merit_of(n) for n in range(n_certain, k + 1)}
+            merits = {n: merit_of(n) for n in range(min(k, count_certain(cover.tree)), k + 1)}
             k = max(n for n, worth in merits.items() if worth + DRAW >= max(merits.values()))
         return replace(cover, n_groups=k, stability=stability), merit_of(k)
 

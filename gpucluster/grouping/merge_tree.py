@@ -90,6 +90,11 @@ def is_flat(rows: Rows, mixture: Gaussians, n_parameters: int) -> bool:
     return aic(box) < aic(Evidence(sums.log_likelihood[0] / sums.weight[0], 0, n_parameters, n))
 
 
+def count_certain(tree: np.ndarray) -> int:
+    """Return the number of groups that valleys beyond doubt divide."""
+    return 1 + int((tree[:, 2] > CERTAIN).sum())
+
+
 def count_groups(tree: np.ndarray, *, flat: bool = False) -> int:
     """Return the number of groups that significant valleys divide.
 

@@ -14,9 +14,7 @@ from sklearn.utils import get_tags
 
 import gpucluster
 from gpucluster import GaussianMixture, GeneticGaussianMixture, GeneticKMeans, KMeans
-from gpucluster.backend import select_backend
-from gpucluster.data import as_table, importance_sample, open_rows, opened
-from gpucluster.data.holes import filled_rows
+from gpucluster.data import as_table, importance_sample, opened
 from gpucluster.data.reading import Reading
 from gpucluster.data.resolution import resolution
 from gpucluster.estimators.gaussian_mixture import INIT_PARAMS
@@ -209,16 +207,6 @@ def test_impute_keeps_every_observed_bit_whatever_the_option():
     assert filled.dtype == np.float32
     assert_array_equal(filled[~holes], narrow[~holes])
     assert np.abs(filled + 106 - WHOLE)[holes].mean() < 0.3 * WHOLE.std()
-
-
-def test_filled_rows_are_complete():
-    model = stepped("full", 3)
-    rows = open_rows(X, WEIGHTS, select_backend("numba"), reading=USE)
-    filled = filled_rows(rows, model._gaussians())
-    assert not filled.holed
-    block = filled.take(np.arange(300))
-    assert_allclose(block.X, model.impute(X))
-    assert_array_equal(block.weights, WEIGHTS)
 
 
 def test_partial_fit_keeps_each_coordinate_the_mean_of_its_cells():
