@@ -61,11 +61,13 @@ struct Ranking {
 
 // With fewer of either, keeping the second best and checking it costs more than it saves.
 constexpr int FEWEST_RANKED_FEATURES = 16, FEWEST_RANKED_SLOTS = 8;
+// A wider row leaves no registers for it.
+constexpr bool RANKED = WIDTH >= FEWEST_RANKED_FEATURES && WIDTH * sizeof(Real) <= 256;
 
 // The product form cancels far from the origin, so a thread with a row in doubt searches again.
 // Either way the result has the bits of a search by distances.
 __device__ __forceinline__ Verdicts<Nearest> find_nearest(const Tile& tile, const Model& model) {
-  if (WIDTH >= FEWEST_RANKED_FEATURES && model.n_slots >= FEWEST_RANKED_SLOTS) {
+  if (RANKED && model.n_slots >= FEWEST_RANKED_SLOTS) {
     const Verdicts<Ranking> ranked(tile, model, Ranking::blank());
     Verdicts<Nearest> nearest;
     bool certain = true;

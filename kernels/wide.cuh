@@ -2,7 +2,7 @@
 #pragma once
 #include "weights.cuh"
 
-constexpr int WARPS = THREADS / WARP;
+[[maybe_unused]] constexpr int WARPS = THREADS / WARP;
 static_assert(THREADS == 128, "the patches of the matrix products are laid out for 128 threads");
 
 __device__ __forceinline__ Index warp_number() {
