@@ -1,5 +1,6 @@
 """The pruned assign pass gives the sweep's labels, whatever it skips."""
 
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -111,3 +112,31 @@ def test_threads_and_other_starts_change_no_bit():
     serial.map(assert_array_equal, threaded)
     fits = [KMeans(256, init="random", n_init=n, random_state=0).fit(X) for n in (1, 3)]
     assert fits[1].inertia_ <= fits[0].inertia_
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_streamed_and_dask_fits_are_pruned_too(monkeypatch, contests, metric):
+    X = decaying(3000, 128, np.float64)
+    model = KMeans(256, init=X[:256], tol=0, metric=metric, backend="numba")
+    expected = model.fit(X).labels_
+    monkeypatch.setattr("gpucluster.data.local.CHUNK_VALUES", 1000 * 128)
+    monkeypatch.setattr("gpucluster.data.intake.RESIDENT_SHARE", 0)
+    for stored in X, da.from_array(X, (1000, -1)):
+        contests.clear()
+        assert_array_equal(model.fit(stored).labels_, expected)
+        assert (1000, 256, 48) in contests
+
+
+def test_labels_after_sums_take_no_search_unless_something_changed(contests):
+    X, backend = decaying(600, 128), SimdBackend()
+    block, centres = Block(X), alone(X[:256])
+    for rows, model, n_searches in [
+        (block, centres, 1),
+        (Block(X[::-1].copy()), centres, 2),
+        (block, alone(X[1:257]), 2),
+    ]:
+        expected = TensorBackend().assign_rows(rows, model).labels
+        contests.clear()
+        backend.assign(block, centres)
+        assert_array_equal(backend.assign_rows(rows, model).labels, expected)
+        assert len(contests) == n_searches

@@ -20,7 +20,7 @@ from gpucluster.backend.simd.candidates import (
 )
 from gpucluster.backend.simd.frame import CACHE_LINE, round_up
 from gpucluster.backend.simd.schedule import run_spans
-from gpucluster.backend.simd.subspace import Subspace
+from gpucluster.backend.simd.subspace import Subspace, same_block
 from gpucluster.backend.simd.threads import one_blas_thread
 
 FEWEST_SLOTS, FEWEST_FEATURES, FEWEST_VALUES, FEWEST_ROWS = 64, 64, 1 << 15, 256
@@ -61,19 +61,34 @@ class _Partition:
         labels, costs = np.full(len(X), -1, np.int32), np.full(len(X), -np.inf, X.dtype)
         return cls(points.astype(X.dtype, order="C"), active.copy(), labels, costs)
 
+    def has_centres_of(self, other: Self) -> bool:
+        return np.array_equal(self.points, other.points) and np.array_equal(
+            self.active, other.active
+        )
+
 
 class PrunedPasses:
     """Takes a population's models in turn: one alone is milliseconds of work for all threads."""
 
     def __init__(self, n_threads: int | None) -> None:
         self._n_threads, self._subspace = n_threads, Subspace(n_threads)
+        self._last: tuple[np.ndarray, _Partition] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[int | None]]:
+        return type(self), (self._n_threads,)
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         found = [self._search(block.X, centres[model]) for model in range(len(centres))]
         return RowScores(np.stack([p.labels for p in found]), np.stack([p.costs for p in found]))
 
     def assign(self, block: Block, centres: Centres) -> AssignSums:
-        return self._sums(block, centres, lambda model: self._search(block.X, centres[model]))
+
+        def partition(model: int) -> _Partition:
+            found = self._search(block.X, centres[model])
+            self._last = block.X, found
+            return found
+
+        return self._sums(block, centres, partition)
 
     def repeated(self, block: Block, offset: np.ndarray) -> Callable[[Centres], AssignSums]:
         kept: dict[int, _Partition] = {}
@@ -97,7 +112,11 @@ class PrunedPasses:
         return assign
 
     def _search(self, X: np.ndarray, model: Centres) -> _Partition:
+        """Search all centres, unless the last pass summed these: a fit's labels follow its sums."""
         partition = _Partition.unknown(X, model.points, model.active)
+        last, self._last = self._last, None
+        if last and same_block(X, last[0]) and partition.has_centres_of(last[1]):
+            return replace(last[1], summed=None)
         self._contest(X, partition, np.arange(len(X)), np.flatnonzero(model.active))
         return partition
 

@@ -43,9 +43,6 @@ class Subspace:
         self._form: tuple[int, np.dtype] | None = None
         self._axes = self._block = self._projected = np.empty((0, 0))
 
-    def __reduce__(self) -> tuple[type, tuple[int | None]]:
-        return type(self), (self._n_threads,)
-
     def reduce(
         self,
         X: np.ndarray,
@@ -67,7 +64,7 @@ class Subspace:
         axes, least = self._axes, MOST_WORK * columns * d
         if len(axes) != d or axes.dtype != X.dtype:
             return best
-        projected = self._projected if _same(X, self._block) else X[:0]
+        projected = self._projected if same_block(X, self._block) else X[:0]
         per_rank = columns + (0 if len(projected) else d)
         few = _spread(rows, TRIAL_ROWS)
         trial, y_c = X[few], points[:, :0]
@@ -100,7 +97,7 @@ class Subspace:
 
     def _keep(self, X: np.ndarray) -> None:
         """Project a block that has come a second time. A part of it does not displace it."""
-        if not _same(X, self._block):
+        if not same_block(X, self._block):
             if len(X) >= len(self._block):
                 self._block, self._projected = X, X[:0]
         elif not len(self._projected) and len(X) * self._axes[0].nbytes <= KEPT_BYTES:
@@ -114,7 +111,7 @@ class Subspace:
             self._projected = projected
 
 
-def _same(X: np.ndarray, other: np.ndarray) -> bool:
+def same_block(X: np.ndarray, other: np.ndarray) -> bool:
     return X.__array_interface__ == other.__array_interface__
 
 
