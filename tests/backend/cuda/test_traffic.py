@@ -76,12 +76,13 @@ def test_a_generation_costs_the_same_for_8_models_as_for_256(machine, monkeypatc
 @pytest.mark.parametrize("name", NAMES)
 def test_rows_go_up_once_and_only_final_results_come_back(machine, monkeypatch, name):
     # What is bounded whatever N is may come back: the weights of the sample that seeds are drawn
-    # from, and the sample's partitions that a consensus links.
+    # from, the sample's partitions that a consensus links, and the graph of AutoCluster's sample.
     monkeypatch.setattr("gpucluster.solvers.starts.seeding.SEEDING_ROWS", 100)
     monkeypatch.setattr("gpucluster.estimators.probability_accumulation.MOST_ROWS", 100)
     X = blobs(N_ROWS, 3, 3)[0]
     traffic = machine.record()
-    model = brief(name, backend="cupy").fit(X)
+    sampled = {"search_size": 100} if name == "AutoCluster" else {}
+    model = brief(name, backend="cupy", **sampled).fit(X)
     assert traffic.uploads.count(X.nbytes) == 1
     per_row = [size for size in traffic.downloads if size % N_ROWS == 0]
     results = [value for value in vars(model).values() if np.shape(value)[:1] == (N_ROWS,)]
