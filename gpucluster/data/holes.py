@@ -15,7 +15,7 @@ def marked_by_nan(X: Any) -> Any:
     if np.ma.is_masked(X):
         return X.astype(working_dtype(X.dtype)).filled(np.nan)
     if isinstance(X, list | tuple):
-        X = np.asarray(X)
+        X = np.asarray([*map(marked_by_nan, X)] if any(map(np.ma.is_masked, X)) else X)
     pandas = sys.modules.get("pandas")
     if pandas is None:
         return X

@@ -14,6 +14,8 @@ from gpucluster.data.validation import check_weight_shape, check_weights
 
 def as_weights(sample_weight: Any, n_rows: int, dtype: np.dtype) -> Array:
     """Return checked weights for rows computed in `dtype`, on the host or the current device."""
+    if np.ma.is_masked(sample_weight):
+        raise ValueError("sample_weight has masked entries. Fill them: 0 leaves a row out.")
     on_device = is_device_array(sample_weight)
     weights = on_current_device(to_cupy(sample_weight)) if on_device else np.asarray(sample_weight)
     if weights.dtype.kind == "O":

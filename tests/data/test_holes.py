@@ -271,3 +271,11 @@ def test_many_centres_in_wide_rows():
     table[rng.random(table.shape) < 0.1] = np.nan
     model = KMeans(70, missing="use", backend="numba", random_state=0).fit(table)
     assert adjusted_rand_score(classes, model.labels_) > 0.95
+
+
+def test_no_value_is_read_from_under_a_mask():
+    rows = np.ma.masked_greater([[1.0, 2.0], [3.0, 99.0], [99.0, 4.0]], 50)
+    model = gpucluster.KMeans(1, missing="use")
+    np.testing.assert_allclose(model.fit(list(rows)).cluster_centers_, [[2, 3]])
+    with pytest.raises(ValueError, match="sample_weight has masked entries"):
+        model.fit(rows, sample_weight=rows[:, 0])
