@@ -45,6 +45,13 @@ def test_untidy_public_files_are_read(name, n_used, left_out, command, data_file
     assert summary["n_rows"] == len(pd.read_csv(data_file(name)))
 
 
+def test_the_raw_penguins_are_their_three_species(command, data_file):
+    summary = command.summary("fit", data_file("penguins_raw.csv"), "-o", "out.csv")
+    labelled = pd.read_csv("out.csv").dropna(subset="cluster")
+    assert summary["n_clusters"] == 3
+    assert adjusted_rand_score(labelled.Species, labelled.cluster) > 0.9
+
+
 def test_every_estimator_is_a_method():
     classes = {name for name in gpucluster.__all__ if name[0].isupper()}
     assert set(methods.METHODS.values()) == classes

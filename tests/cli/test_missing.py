@@ -27,7 +27,6 @@ def test_rows_with_holes_are_dropped_unasked_and_the_option_is_named(command):
 @pytest.mark.parametrize("method", ["auto", "kmeans", "genetic-kmeans", "gmm", "genetic-gmm"])
 def test_every_row_with_a_value_is_labelled(method, command):
     options = ["-m", method, "-k", "3", "--missing", "use", "--model", "m", "--plot", "p.png"]
-    options += ["--n-init=4"] * (method == "kmeans")
     summary = command.summary("fit", "t.csv", *options, "-o", "o.csv")
     labels = pd.read_csv("o.csv").cluster
     np.testing.assert_array_equal(labels.isna(), EMPTY)

@@ -75,3 +75,10 @@ def test_a_sparse_matrix_goes_to_the_library_as_it_is(command):
     command.succeeds("predict", "m", "s.npz", "-o", "again.csv")
     assert Path("again.csv").read_bytes() == Path("o.csv").read_bytes()
     assert "dense" in command.refuses("fit", "s.npz", *KMEANS, "--scale")
+
+
+def test_a_dead_column_does_not_get_unit_vectors_standardised(command, data_file):
+    vectors = np.load(data_file("real/text_tweets.npz"))["X"]
+    np.save("tweets.npy", vectors)
+    assert command.summary("fit", "tweets.npy", *KMEANS, "-o", "o.npy")["scale"] == "none"
+    np.testing.assert_array_equal(np.load("o.npy"), library(vectors).labels_)
