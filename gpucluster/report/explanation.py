@@ -1,6 +1,7 @@
 """`describe`: label rows a block at a time, and say what sets each cluster apart."""
 
 import operator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -20,7 +21,7 @@ from gpucluster.report.intake import (
     take,
 )
 from gpucluster.report.space import Space
-from gpucluster.report.tally import Tally
+from gpucluster.report.tally import Sums, Tally
 from gpucluster.tables.roles import MOST_LOOSE_COLUMNS
 
 BLOCK_VALUES = 1 << 20
@@ -65,6 +66,10 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
     if not tally.n_rows:
         raise ValueError("X has no rows. Pass the rows to describe.")
     names = subject.names or [f"column {j + 1}" for j in range(width)]
+    sources = {j: name for j, name in subject.sources.items() if name in tally.extra_sums}
+    if sources:
+        tally = _in_own_units(tally, sources)
+        names = [sources.get(j, name) for j, name in enumerate(names)]
     return description(space, tally, names, subject.names is None and is_vectors(table))
 
 
@@ -84,6 +89,22 @@ def tally_rows(space: Space, table: Any, extra: Extra, labels: Any = None) -> Ta
         for rows in blocks
     )
     return reduce(operator.add, tallies, Tally.empty(space.estimator.n_clusters_, width))
+
+
+def _in_own_units(tally: Tally, sources: dict[int, str]) -> Tally:
+    """Put the sums of the user's columns in place of those of their rescaled copies."""
+    totals, squares = tally.sums.totals.copy(), tally.sums.squares.copy()
+    counts = np.broadcast_to(tally.sums.counts, totals.shape).copy()
+    for j, name in sources.items():
+        own = tally.extra_sums[name]
+        counts[:, [j]], totals[:, [j]], squares[[j]] = own.counts, own.totals, own.squares
+    moved = set(sources.values())
+    return replace(
+        tally,
+        sums=Sums(counts, totals, squares),
+        extra_sums={name: sums for name, sums in tally.extra_sums.items() if name not in moved},
+        values={name: counted for name, counted in tally.values.items() if name not in moved},
+    )
 
 
 def _tally_blocks(space: Space, subject: Subject, given: dict[str, Any]) -> Tally:

@@ -1,6 +1,8 @@
 """Take what a user gives beside a model: the rows it labels, and columns that it never saw."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -62,27 +64,34 @@ class Subject:
     X: Any
     names: list[str] | None  # None if the columns have none
     aside: dict[str, Any]  # what the first steps of a pipeline turned into those numbers
+    sources: dict[int, str]  # the columns that are one of those in other units, and which
 
     @classmethod
     def of(cls, model: Any, X: Any) -> Self:
+        if isinstance(model, Pipeline):
+            model = Pipeline([(str(i), step) for i, step in enumerate(_steps(model))])
         if not hasattr(final_step(model), "_labeller"):
+            kind = type(final_step(model))
             raise TypeError(
-                f"The model is a {type(final_step(model)).__name__}. Pass a fitted estimator of "
-                "gpucluster, or a pipeline that ends in one, and then X."
+                f"The model is a {kind.__name__} of {kind.__module__.partition('.')[0]}. Pass a "
+                "fitted estimator of gpucluster, or a pipeline that ends in one, and then X."
             )
         check_is_fitted(final_step(model))
         names = _fitted_names(model)
         aside: dict[str, Any] = {}
+        sources: dict[int, str] = {}
         if names is not None and _is_frame(X) and not set(names) <= set(X.columns):
             raise ValueError(f"X has the columns {list(X.columns)}. Pass the model's: {names}.")
         while isinstance(model, Pipeline) and len(model) > 1 and not _is_numeric(X, names):
-            aside, step = aside or as_columns(X), model[:1]
+            step, names = model[:1], None
+            with suppress(AttributeError):  # the step, or one inside it, names no columns
+                names = list(step.get_feature_names_out())
+            sources = _sources(step[0], names) if names and not aside else {}
+            aside = aside or as_columns(X)
             X, model = step.transform(X), model[1:]
-            named = hasattr(step[0], "get_feature_names_out")
-            names = list(step.get_feature_names_out()) if named else None
         if names is None and _is_frame(X):
-            return cls(model, as_rows(X), list(map(str, X.columns)), aside)
-        return cls(model, X if _is_frame(X) else as_rows(X), names, aside)
+            return cls(model, as_rows(X), list(map(str, X.columns)), aside, sources)
+        return cls(model, X if _is_frame(X) else as_rows(X), names, aside, sources)
 
     @cached_property
     def table(self) -> Any:
@@ -104,7 +113,10 @@ def numbers_of(X: Any, names: list[str] | None) -> Any:
 def others_of(X: Any, names: list[str] | None) -> dict[str, Any]:
     """Return the columns of a frame that the model does not take."""
     taken = set(names or ())
-    return {name: X[name] for name in X.columns if name not in taken} if _is_frame(X) else {}
+    others = [name for name in X.columns if name not in taken] if _is_frame(X) else []
+    if repeated := [name for name, n in Counter(others).items() if n > 1]:
+        raise ValueError(f"Several columns share the names {repeated}. Rename or drop them.")
+    return {name: X[name] for name in others}
 
 
 def as_columns(given: Any) -> dict[str, Any]:
@@ -136,6 +148,26 @@ def sample(table: Any, size: int) -> tuple[Any, int]:
 
 def _is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and not isinstance(X, TableView)
+
+
+def _steps(model: Any) -> Iterator[Any]:
+    """Yield the steps that do something, those of a pipeline within the pipeline too."""
+    if isinstance(model, Pipeline):
+        for _, step in model.steps:
+            yield from _steps(step)
+    elif model not in (None, "passthrough"):
+        yield model
+
+
+def _sources(step: Any, names: list[str]) -> dict[int, str]:
+    """Return the outputs of a `ColumnTransformer` that each stand for one input, by position."""
+    found = {}
+    for part, transformer, _ in getattr(step, "transformers_", ()):
+        inputs = set(_fitted_names(transformer) or ())
+        for j in range(len(names))[step.output_indices_[part]]:
+            if (name := names[j].removeprefix(f"{part}__")) in inputs:
+                found[j] = name
+    return found
 
 
 def _fitted_names(model: Any) -> list[str] | None:

@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from gpucluster import describe
 from gpucluster.data import TableView
@@ -181,6 +181,37 @@ def test_a_pipeline_may_pick_and_encode_columns():
     pick = make_column_transformer((StandardScaler(), ["a", "b", "c"]))
     model = make_pipeline(pick, make("KMeans")).fit(FRAME)
     assert_naive(describe(model, FRAME), X, model.predict(FRAME))
+
+
+def test_columns_scaled_beside_encoded_ones_keep_their_names_and_units():
+    frame = FRAME.assign(kind=KINDS)
+    encode = make_column_transformer((OneHotEncoder(), ["kind"]), (StandardScaler(), ["b", "a"]))
+    model = make_pipeline(encode, make("KMeans")).fit(frame)
+    found = describe(model, frame)
+    assert found.columns[-2:] == ["b", "a"]
+    expected = frame.groupby(model.predict(frame))[["b", "a"]].mean()
+    np.testing.assert_allclose(found.means[:, -2:], expected)
+    assert not {"a", "b"} & {fact.column for cluster in found.clusters for fact in cluster.extra}
+
+
+@pytest.mark.parametrize("kind", ["passthrough", "nested", "nameless"])
+def test_a_pipeline_of_any_shape_is_described(kind):
+    frame, last = FRAME.assign(kind=KINDS), make("KMeans")
+    nameless = make_column_transformer((FunctionTransformer(np.negative), list(FRAME)))
+    steps, rows = {
+        "passthrough": (["passthrough", last], FRAME),
+        "nested": ([StandardScaler(), make_pipeline(StandardScaler(), last)], FRAME),
+        "nameless": ([nameless, last], frame),
+    }[kind]
+    model = make_pipeline(*steps).fit(rows)
+    sizes = [cluster.size for cluster in describe(model, frame).clusters]
+    assert sizes == np.bincount(last.labels_).tolist()
+
+
+def test_columns_of_one_name_are_refused():
+    twice = FRAME.assign(kind=KINDS)[[*FRAME, "kind", "kind"]]
+    with pytest.raises(ValueError, match=r"share the names \['kind'\]"):
+        describe(make("KMeans").fit(FRAME), twice)
 
 
 def test_a_users_text_is_inert_on_a_terminal_and_in_a_notebook():
