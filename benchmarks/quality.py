@@ -1,6 +1,6 @@
 """How well AutoCluster and the searches cluster labelled data, beside other libraries.
 
-    python benchmarks/quality.py DATA_FOLDER [--seeds N] [--parts PART ...] [--only TEXT] [--alone]
+    python benchmarks/quality.py DATA_FOLDER [--seeds N] [--parts PART ...]
 
 real       tables, images and sentence vectors, beside UMAP with HDBSCAN, EVoC and k-means told k
 groups     the battery of shapes, beside HDBSCAN and a BIC sweep
@@ -21,6 +21,7 @@ from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
+from charts import draw
 from generated_shapes import generate
 from labelled_sets import Case, Result, battery, real
 from sklearn.cluster import HDBSCAN, KMeans
@@ -32,6 +33,7 @@ from gpucluster import AutoCluster, GeneticGaussianMixture
 
 FLOOR = 1e-6  # scikit-learn's default, given to both sides when their BIC is compared
 TIE = 0.1  # in BIC: what the tolerances of two runs of EM leave open
+KINDS = {"table": "tables", "text": "sentence vectors", "wide": "pixels, word counts", None: "all"}
 CLOUD_SIZES = [*product((200, 1000), (2, 3, 8, 30, 300)), (5000, 5), (20_000, 2), (20_000, 100)]
 
 
@@ -114,14 +116,21 @@ def compare(cases, peers, options, *, by_kind=False):
 
     kinds = sorted({case.kind for case in cases}) if by_kind else []
     print_header(f"{len(cases)} sets", *kinds, "mean adjusted Rand", "right k", "seconds")
+    means = {kind: {} for kind in [*kinds, None]}
     for name in methods:
-        rand = {case: case.rand(results[case][name].labels) for case in cases}
-        means = [
-            np.mean([rand[c] for c in cases if kind in (c.kind, None)]) for kind in [*kinds, None]
-        ]
+        for kind, scores in means.items():
+            chosen = [case for case in cases if kind in (case.kind, None)]
+            scores[name] = np.mean([case.rand(results[case][name].labels) for case in chosen])
         n_right = sum(results[case][name].k == case.k for case in cases)
         seconds = sum(results[case][name].seconds for case in cases)
-        print_row(name, *(f"{mean:.3f}" for mean in means), n_right, f"{seconds:.0f}")
+        print_row(name, *(f"{m[name]:.3f}" for m in means.values()), n_right, f"{seconds:.0f}")
+    if by_kind and options.picture:
+        panels = {
+            KINDS[kind]: {"AutoCluster": np.mean([scores.pop(name) for name in ours])} | scores
+            for kind, scores in means.items()
+        }
+        title = f"Agreement with the classes of {len(cases)} public data sets (mean adjusted Rand)"
+        draw(options.picture, title, panels, "%.2f")
     pairs = product(results.values(), combinations(ours, 2))
     if agreements := [adjusted_rand_score(row[a].labels, row[b].labels) for row, (a, b) in pairs]:
         print(f"\nTwo seeds' labels agree at {np.mean(agreements):.3f}.")
@@ -239,6 +248,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, metavar="PART")
     parser.add_argument("--only", default="", help="keep the sets with this in their name")
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
+    parser.add_argument("--picture", type=Path, help="draw the scores on the real sets here")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for part in options.parts:

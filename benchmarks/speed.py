@@ -1,6 +1,6 @@
 """Time per step and per model, beside the fastest peer in the same run. Prints Markdown tables.
 
-    python benchmarks/speed.py                    memory, targets, fits and first runs
+    python benchmarks/speed.py                    memory, steps, fits and first runs
     python benchmarks/speed.py grid               every shape, for 1 model and for 64
     python benchmarks/speed.py grid --method em --d 8 32 --dtype float64 --overlapping
     python benchmarks/speed.py --backend cupy     on a GPU, beside cuML if it is installed
@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from charts import draw
 from sklearn.exceptions import ConvergenceWarning
 from timing import (
     MANY,
@@ -33,15 +34,10 @@ from timing.steps import METHODS, Measured
 
 from gpucluster.backend import Backend, select_backend
 
-TARGET_SHAPES = [(2, 10), (8, 10), (32, 10), (32, 100), (128, 100)]
-TARGETS = {
-    "kmeans": [8, 5, 3, 1.5, 1.2],
-    "em": [200, 75, 14, 8, 2],
-    "fuzzy": [80, 60, 15, 10, 5],
-}
+SHAPES = [(2, 10), (8, 10), (32, 10), (32, 100), (128, 100)]  # columns and clusters
 LONG_STEP = 2
 """Seconds. A step that takes longer is timed once."""
-SECTIONS = ["memory", "targets", "grid", "fits", "example", "compile"]
+SECTIONS = ["memory", "steps", "grid", "fits", "example", "compile"]
 
 
 @dataclass(frozen=True)
@@ -88,28 +84,34 @@ def gemm_share(backend: Backend, cell: Cell, measured: Measured) -> str:
     return f"{measured.flops / gemm_rate(backend, cell.dtype):.0%}" if measured.flops else ""
 
 
-def targets(backend: Backend, options: argparse.Namespace) -> None:
+def steps(backend: Backend, options: argparse.Namespace) -> None:
     print(f"float32, {MANY} models. Times are ms per step and per model.\n")
-    columns = ["fastest peer", "its ms", "our ms", "speed-up", "target", "in the pass", "of GEMM"]
+    columns = ["fastest peer", "its ms", "our ms", "speed-up", "in the pass", "of GEMM"]
     print_header("step", "d", "k", "rows", *columns)
-    for method, goals in TARGETS.items():
-        cases = [
-            (Cell(d, k, METHODS[method].large_rows[d], overlapping=options.overlapping), goal)
-            for (d, k), goal in zip(TARGET_SHAPES, goals, strict=True)
-            if method in options.method and d in options.d and k in options.k
+    panels = {}
+    for method in filter(options.method.__contains__, ["kmeans", "em", "fuzzy"]):
+        cells = [
+            Cell(d, k, METHODS[method].large_rows[d], overlapping=options.overlapping)
+            for d, k in SHAPES
+            if d in options.d and k in options.k
         ]
         if method == "em" and not options.overlapping:  # its speed depends on the overlap
-            cases += [(replace(cell, overlapping=True), 0) for cell, _ in cases if cell.k == 10]
-        for cell, goal in cases:
+            cells += [replace(cell, overlapping=True) for cell in cells if cell.k == 10]
+        for cell in cells:
             result = compare(backend, method, cell, [MANY], options.budget or 0.15, rounds=3)
-            ours, ratio = result.ours[0], result.ratio(0)
+            ours, title = result.ours[0], METHODS[method].title + ", overlapping" * cell.overlapping
             print_row(
-                METHODS[method].title + ", overlapping" * cell.overlapping,
-                *(cell.d, cell.k, f"{cell.n:,}", *result.peer_columns()),
-                *(figure(1e3 * ours.step), f"{figure(ratio)}x"),
-                f"{goal}x{', missed' * (ratio < goal)}" if goal else "",
+                *(title, cell.d, cell.k, f"{cell.n:,}", *result.peer_columns()),
+                *(figure(1e3 * ours.step), f"{figure(result.ratio(0))}x"),
                 *(f"{ours.pass_alone / ours.step:.0%}", gemm_share(backend, cell, ours)),
             )
+            if (cell.d, cell.k, cell.overlapping) == (8, 10, options.overlapping) and result.peer:
+                times = {"gpucluster": ours.step, result.peer.name: result.peer.seconds}
+                panels[title] = {name: 1e3 * MANY * each for name, each in times.items()}
+    if options.picture:
+        place = "a GPU" if backend.on_device else f"{os.cpu_count()} CPU cores"
+        title = f"Milliseconds on {place} for one step of {MANY} models (8 columns, 10 clusters)"
+        draw(options.picture, title, panels, "{:,.0f}")
 
 
 def grid(backend: Backend, options: argparse.Namespace) -> None:
@@ -167,6 +169,7 @@ def parse() -> argparse.Namespace:
         )
     parser.add_argument("--overlapping", action="store_true", help="groups that share most rows")
     parser.add_argument("--budget", type=float, help="seconds of repeats for each timing")
+    parser.add_argument("--picture", help="a file in which to draw the steps at d=8")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
@@ -179,7 +182,7 @@ def main() -> None:
     backend = select_backend(options.backend)
     sections = {
         "memory": lambda: fits.pass_memory(backend),  # first, before threads keep any scratch
-        "targets": lambda: targets(backend, options),
+        "steps": lambda: steps(backend, options),
         "grid": lambda: grid(backend, options),
         "fits": lambda: whole_fits(backend, options),
         "example": fits.first_result,
