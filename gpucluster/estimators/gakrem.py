@@ -3,6 +3,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import Rows
 from gpucluster.estimators.bases.estimator import Clusterer, Search, warn, warn_if_at_cap
 from gpucluster.estimators.bases.mixture_model import MixtureModel
@@ -10,7 +11,7 @@ from gpucluster.estimators.bases.parameters import at_least, integer, one_of, sh
 from gpucluster.search.evolution import Budget, evolve
 from gpucluster.search.medoids import MedoidEncoding
 from gpucluster.solvers.covariance import FULL, CovarianceRule
-from gpucluster.solvers.em import Mixtures, require_memory
+from gpucluster.solvers.em import require_memory
 from gpucluster.solvers.starts.mixtures import single_component
 
 DEFAULT_MOST_CLUSTERS = 64

@@ -2,6 +2,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.states import LEAST_WEIGHT
 from gpucluster.data import Rows
 from gpucluster.data.reading import MISSING
 from gpucluster.data.resolution import resolution_floor
@@ -27,7 +28,7 @@ from gpucluster.search.mixtures import MixtureSpace, affordable_types
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA
-from gpucluster.solvers.em import LEAST_WEIGHT, require_memory
+from gpucluster.solvers.em import require_memory
 from gpucluster.solvers.iteration import Schedule
 
 

@@ -5,13 +5,14 @@ import numpy as np
 
 from gpucluster.backend.holes.sums import cell_counts
 from gpucluster.backend.records import Centres
+from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import ResidentRows, Rows
 from gpucluster.data.reading import METRICS, MISSING
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import require_rows, solver_visits, warn_unconverged
 from gpucluster.estimators.bases.incremental import Incremental
 from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of
-from gpucluster.solvers.lloyd import lloyd, mean_shifts
+from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.sphere import directions
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus, random_rows, seeding_sample
 from gpucluster.solvers.stepwise import running_means

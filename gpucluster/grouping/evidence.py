@@ -11,6 +11,7 @@ import numpy as np
 
 from gpucluster.backend.records import Gaussians
 from gpucluster.backend.simd.threads import one_blas_thread
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import ResidentRows, Rows, importance_sample
 from gpucluster.data.resolution import resolution_floor
 from gpucluster.data.scales import distance_scales
@@ -30,7 +31,7 @@ from gpucluster.search.mixture_search import Found, MixtureSearch
 from gpucluster.search.mixtures import MixtureSpace, affordable_types
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
-from gpucluster.solvers.em import Mixtures, as_gaussians
+from gpucluster.solvers.em import as_gaussians
 from gpucluster.solvers.iteration import Schedule
 
 DOUBTFUL, CLEAR, SURE = 0.1, 0.45, 0.75  # agreements; one cloud's stays below `CLEAR`

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from gpucluster.backend.records import Array, Block, Centres
+from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import Chunk, Rows
 from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.strings import Breeding, mating_pairs, one_point_crossover, with_elite
-from gpucluster.solvers.lloyd import mean_shifts
 from gpucluster.solvers.starts.seeding import random_rows
 
 N_FINALISTS = 4

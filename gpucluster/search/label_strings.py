@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from gpucluster.backend.records import Array, AssignSums, Centres, Population
+from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import ResidentRows
 from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.strings import Breeding, mating_pairs, one_point_crossover, with_elite
 from gpucluster.solvers.labelled import labelled_sums
-from gpucluster.solvers.lloyd import mean_shifts
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucluster.backend.records import Array, Centres, Population
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import Rows
 from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.selection import roulette, shifted_fitness
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA, Evidence
-from gpucluster.solvers.em import Mixtures, em, em_step
+from gpucluster.solvers.em import em, em_step
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.starts.mixtures import UnitFreeRows
 

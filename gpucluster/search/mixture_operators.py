@@ -6,7 +6,7 @@ depends on the columns' units.
 
 import numpy as np
 
-from gpucluster.solvers.em import Mixtures
+from gpucluster.backend.states import Mixtures
 
 SPLIT_REACH = 0.8  # the mean of one half of a Gaussian lies sqrt(2 / pi) deviations out
 CONCENTRIC_SHARE = 0.15  # of splits

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import Rows
 from gpucluster.search.evolution import Budget, evolve
 from gpucluster.search.mixtures import Candidates, MixtureEncoding, MixtureSpace
 from gpucluster.solvers.covariance import CovarianceType
-from gpucluster.solvers.em import Mixtures, em
+from gpucluster.solvers.em import em
 from gpucluster.solvers.iteration import Schedule
 
 SHRINKAGE = 0.1  # rows: the least that a search may use

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpucluster.backend.records import Array, Block, Population
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import ResidentRows, Rows
 from gpucluster.data.summary import inverse_cdf
 from gpucluster.search import mixture_operators as operators
@@ -15,7 +16,7 @@ from gpucluster.search.selection import tournament
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.criteria import CRITERIA, Evidence
-from gpucluster.solvers.em import Mixtures, em
+from gpucluster.solvers.em import em
 from gpucluster.solvers.iteration import Schedule, concatenate
 from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.starts.mixtures import UnitFreeRows

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpucluster.backend.records import Array, Centres, Moments, Population
+from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import Chunk, Rows
 from gpucluster.solvers.iteration import Run, Schedule, iterate
-from gpucluster.solvers.lloyd import lloyd, mean_shifts
+from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.logistic import Link, log_probabilities, logistic_regression
 
 LONGEST_CYCLE = 64

@@ -7,14 +7,12 @@ import numpy as np
 
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Centres, Gaussians
-from gpucluster.backend.states import LEAST_WEIGHT, Mixtures, Progress
-from gpucluster.backend.updates import TINY, from_whiteners
+from gpucluster.backend.states import Mixtures, Progress
+from gpucluster.backend.updates import TINY
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule, CovarianceType
 from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
 from gpucluster.solvers.trace import Trace
-
-__all__ = ["LEAST_WEIGHT", "Mixtures", "Progress", "from_whiteners"]
 
 WORKING_COPIES = 8  # of a population's covariances, at the peak of an EM step
 

@@ -7,9 +7,9 @@ from functools import reduce
 import numpy as np
 
 from gpucluster.backend.records import Array, AssignSums, Centres
+from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import Chunk, Rows
 from gpucluster.data.rows import PerRow
-from gpucluster.solvers.lloyd import mean_shifts
 
 
 def labelled_sums(chunk: Chunk, labels: Array, n_clusters: int, origin: Array) -> AssignSums:

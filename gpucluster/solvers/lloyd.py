@@ -8,11 +8,8 @@ import numpy as np
 
 from gpucluster.backend.records import Array, AssignSums, Centres, FuzzySums, Moments, Population
 from gpucluster.backend.states import PHASE, RUNNING, SPENT, STALLED, Descent, Moving, Stopping
-from gpucluster.backend.updates import TINY, mean_shifts
 from gpucluster.data import Chunk, Rows
 from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
-
-__all__ = ["TINY", "mean_shifts"]
 
 
 def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = True) -> Run[Centres]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from gpucluster.backend.holes.sums import cell_counts
 from gpucluster.backend.records import Centres, Moments
-from gpucluster.backend.states import Smoothing
+from gpucluster.backend.states import Mixtures, Progress, Smoothing
 from gpucluster.backend.updates import TINY, maximise
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures, Progress, em_step
+from gpucluster.solvers.em import em_step
 from gpucluster.solvers.lloyd import worst_rows
 from gpucluster.solvers.sphere import directions
 

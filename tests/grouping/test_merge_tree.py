@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.stats import power_divergence
 
+from gpucluster.backend.updates import from_whiteners
 from gpucluster.data import opened
 from gpucluster.data.resolution import resolution
 from gpucluster.grouping.merge_tree import count_groups, merge_tree
 from gpucluster.grouping.valleys import excess, survey
-from gpucluster.solvers.em import from_whiteners
 
 
 def tree_of(x, weights, means, deviations, sample_weight=None):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from gpucluster.backend.states import Mixtures
 from gpucluster.search import mixture_operators as operators
-from gpucluster.solvers.em import Mixtures
 
 UNITS = np.ones(3)
 

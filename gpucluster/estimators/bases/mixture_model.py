@@ -7,7 +7,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.backend.records import Array, Gaussians
-from gpucluster.backend.states import LEAST_WEIGHT
+from gpucluster.backend.states import LEAST_WEIGHT, Mixtures
 from gpucluster.backend.tensor import posteriors
 from gpucluster.backend.updates import from_whiteners
 from gpucluster.data import Chunk, Rows
@@ -18,7 +18,7 @@ from gpucluster.estimators.bases.given_mixtures import whiteners_of
 from gpucluster.estimators.bases.parameters import finite_array
 from gpucluster.solvers import criteria
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
-from gpucluster.solvers.em import Mixtures, as_gaussians, em, score
+from gpucluster.solvers.em import as_gaussians, em, score
 from gpucluster.solvers.trace import Trace
 
 

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from gpucluster.backend.records import Array
+from gpucluster.backend.states import Mixtures, Progress
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures, Progress, as_gaussians
+from gpucluster.solvers.em import as_gaussians
 from gpucluster.solvers.iteration import Run, Schedule, iterate
 from gpucluster.solvers.starts.subsamples import Sampling, Subsamples
 

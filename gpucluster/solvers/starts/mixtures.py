@@ -7,9 +7,10 @@ from typing import TypeAlias
 import numpy as np
 
 from gpucluster.backend.records import Array, Centres, Moments
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures, from_partition
+from gpucluster.solvers.em import from_partition
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.starts.seeding import (

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpucluster.backend.records import Centres
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.starts.mixtures import UnitFreeRows

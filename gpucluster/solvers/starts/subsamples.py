@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpucluster.backend.records import Array
+from gpucluster.backend.states import Mixtures, Progress
 from gpucluster.data import Chunk, ResidentRows, Rows
 from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import Mixtures, Progress, em, require_memory, score
+from gpucluster.solvers.em import em, require_memory, score
 from gpucluster.solvers.iteration import Schedule, concatenate
 from gpucluster.solvers.starts.mixtures import STARTERS, UnitFreeRows, kmeans, random_assignment
 from gpucluster.solvers.starts.seeding import seeding_sample

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpucluster.backend import select_backend
+from gpucluster.backend.states import Mixtures
 from gpucluster.data import open_rows
 from gpucluster.solvers.covariance import FULL, CovarianceRule
-from gpucluster.solvers.em import Mixtures
 from gpucluster.solvers.starts.cross_entropy import parameter_change
 from gpucluster.solvers.starts.subsamples import Sampling, Subsamples
 from tests.catalogue import blobs
