@@ -80,9 +80,9 @@ class AutoCluster(Clusterer, Search):
         The groups' means. That of a curved group may lie outside it.
     stability_ : ndarray of shape (n_clusters,)
         How well each group recurs in halves of the rows, from 0 to 1: its mean Jaccard index with
-        the likest group found there. Arbitrary slices of a cloud reach 0.5 to 0.8.
-    evidence_ : {"valleys", "graph"}
-        Which evidence decided.
+        the likest group found there. Arbitrary slices of a cloud reach up to 0.8.
+    evidence_ : {"valleys", "graph", "centres"}
+        Which evidence decided. "centres" is k-means, for an `n_clusters` that neither can give.
     mixture_ : GeneticGaussianMixture
         The components, fitted but without `labels_`. For sparse rows of over 128 columns, it is
         a mixture of their coordinates on 128 singular vectors.

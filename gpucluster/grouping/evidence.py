@@ -9,29 +9,24 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucluster.backend.records import Gaussians
 from gpucluster.backend.simd.threads import one_blas_thread
-from gpucluster.backend.states import Mixtures
 from gpucluster.data import ResidentRows, Rows, importance_sample
 from gpucluster.data.resolution import resolution_floor
 from gpucluster.data.scales import distance_scales
-from gpucluster.grouping.cells import round_components
-from gpucluster.grouping.communities import Communities
 from gpucluster.grouping.completion import completed
+from gpucluster.grouping.covers import Cover, by_centres, by_graph, by_valleys, factored
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import Graph
-from gpucluster.grouping.merge_tree import count_certain, count_groups, is_flat, merge_tree
+from gpucluster.grouping.merge_tree import count_certain
 from gpucluster.grouping.stability import Halves, entropy_of, merit
 from gpucluster.grouping.ties import untied
-from gpucluster.grouping.tree import by_group, cut_tree, leaves_of, likeliest
-from gpucluster.grouping.valleys import survey
+from gpucluster.grouping.tree import cut_tree, leaves_of
 from gpucluster.search import mixture_search
 from gpucluster.search.mixture_operators import packed, sizes_of
 from gpucluster.search.mixture_search import Found, MixtureSearch
 from gpucluster.search.mixtures import MixtureSpace, affordable_types
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
-from gpucluster.solvers.em import as_gaussians
 from gpucluster.solvers.iteration import Schedule
 
 DOUBTFUL, CLEAR, SURE = 0.1, 0.45, 0.75  # agreements; one cloud's stays below `CLEAR`
@@ -43,22 +38,11 @@ DRAW = 0.06  # in merit: a consensus is measured on the very halves that made it
 FEW_COLUMNS, MOST_COLUMNS = 8, 64
 """Valleys are always sought in up to the first, and in up to the second if the graph is unclear."""
 GRAPH_ROWS = (5_000, 20_000)
-LEAST_ROWS = 4
+LEAST_ROWS = 8  # whose halves can disagree
 ROWS_PER_GROUP = 100  # with fewer in the smaller graph, the larger is built
 MOST_SIDE_BY_SIDE = 3  # doubtful groups in each dimension; more are slices
 N_TO_COMPLETE = 12  # the most components of the mixture that fills holes
 N_COMPONENTS = 64  # that valleys may need for an odd shape
-
-
-@dataclass(frozen=True, eq=False)
-class Cover:
-    """A mixture, the tree that joins its components, and where the evidence cuts that tree."""
-
-    found: Found
-    tree: np.ndarray
-    n_groups: int
-    evidence: str  # "valleys" or "graph"
-    stability: np.ndarray | None = None  # of each node
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +57,25 @@ class Grouping:
     verbose: bool = False
 
     def run(self) -> Cover:
-        rows, halves = self._population
-        if halves is None:
-            valleys = self._by_valleys(self._untied, N_COMPONENTS)
-            stability = np.ones(2 * len(valleys.tree) + 1)  # too few rows to leave any out
-            return replace(valleys, n_groups=self.n_groups or 1, stability=stability)
+        (rows, halves), k = self._population, self.n_groups
+        cover = (
+            self._weigh(rows, halves) if halves else self._by_valleys(self._untied(), N_COMPONENTS)
+        )
+        if k:  # the evidence came from spread rows, and may leave a group none of the real ones
+            real = importance_sample(self._complete, GRAPH_ROWS[1], self.rng, k)
+            if not cover.fills(real.chunk, k):
+                centres = by_centres(real, self._scales, k, self.rng)
+                if centres.n_groups == k:
+                    cover = self._judged(centres, rows, halves)[0] if halves else centres
+        if halves is None:  # too few rows to leave any out
+            return replace(cover, n_groups=k or 1, stability=np.ones(2 * len(cover.tree) + 1))
+        return cover
+
+    def _weigh(self, rows: ResidentRows, halves: Halves) -> Cover:
         clear = halves.agreement >= CLEAR
         believed = clear or self.n_groups is not None or self._has_valley(rows, halves)
         if rows.n_features > (FEW_COLUMNS if clear else MOST_COLUMNS):
-            graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
+            graph, of_graph = self._judged(self._by_graph(rows, halves), rows, halves)
             if of_graph > -np.inf:
                 return graph if believed else replace(graph, n_groups=1)
 
@@ -90,13 +84,13 @@ class Grouping:
         # Valleys that only check a sure graph need fewer rows and components.
         most = np.clip(4 * halves.n_groups, 16, N_COMPONENTS) if sure else N_COMPONENTS
         most = max(most, 1.25 * halves.n_groups * clear)
-        valleys = self._by_valleys(rows if sure else self._untied, int(most))
+        valleys = self._by_valleys(rows if sure else self._untied(always=True), int(most))
         enough = valleys.n_groups >= (self.n_groups or 2)
         valleys, of_valleys = self._judged(valleys, rows, halves, prune=sure)
         favoured = plain and not sure and enough and of_valleys > -np.inf
         if not believed or (favoured and not clear):
             return valleys
-        graph, of_graph = self._judged(self._by_graph(halves), rows, halves)
+        graph, of_graph = self._judged(self._by_graph(rows, halves), rows, halves)
         if favoured and graph.n_groups < min(valleys.n_groups, count_certain(valleys.tree)):
             return valleys
         if of_valleys + DRAW * (1 + favoured) >= of_graph and (enough or self.n_groups):
@@ -122,49 +116,35 @@ class Grouping:
         sample = importance_sample(self.sample, self.sample.n_rows, self.rng)
         few = importance_sample(sample, GRAPH_ROWS[0], self.rng)
         found = self._search(few, 1, N_TO_COMPLETE, self.clock.part(0.3), patience=2)
-        return completed(sample, self._gaussians(found), self.rng)
+        return completed(sample, factored(sample.backend, found), self.rng)
 
-    @cached_property
-    def _untied(self) -> Rows:
-        """The rows that evidence is taken from. Streamed ones are searched as they are."""
+    def _untied(self, *, always: bool = False) -> Rows:
+        """Return rows to take evidence from. Streamed ones are searched as they are."""
         sample = self._complete
         if not isinstance(sample, ResidentRows):
             return sample
         size = max(sample.n_rows, GRAPH_ROWS[1])
-        return untied(sample, self._scales, size, self.rng, sampled=self.sampled)
+        return untied(sample, self._scales, size, self.rng, sampled=self.sampled, always=always)
 
     @cached_property
     def _population(self) -> tuple[ResidentRows, Halves | None]:
         """The graph's rows, and its halves if there are enough rows to halve."""
+        source = self._untied()
         for size in GRAPH_ROWS:
-            rows = importance_sample(self._untied, size, self.rng, self.n_groups or 1)
-            if not isinstance(self._untied, ResidentRows):
+            rows = importance_sample(source, size, self.rng, self.n_groups or 1)
+            if not isinstance(source, ResidentRows):
                 rows = untied(rows, self._scales, size, self.rng, sampled=True)
             if rows.n_rows < LEAST_ROWS:
                 return rows, None
             graph = Graph.of(rows.backend, rows.chunk.rescaled(self._scales).block.X)
             halves = Halves.draw(graph, self.rng, self.clock.part(0.5), self.verbose)
             crowded = ROWS_PER_GROUP * (self.n_groups or halves.n_groups) > size
-            if not crowded or self._untied.n_rows <= size or self.clock.expired:
+            if not crowded or source.n_rows <= size or self.clock.expired:
                 break
         return rows, halves
 
-    def _by_graph(self, halves: Halves) -> Cover:
-        communities = Communities(halves, int(self.rng.integers(1, 2**31)))
-        groups = communities.at_least(self.n_groups) if self.n_groups else communities.best()
-        cells = communities.cells(groups, 2 * (self.n_groups or 1))
-        with one_blas_thread():
-            mixture, kept = round_components(
-                self._population[0].chunk.rescaled(self._scales), cells
-            )
-        owners = np.zeros(cells.max() + 1, int)
-        owners[cells] = groups
-        tree = communities.tree(cells, kept, owners[kept], mixture.means[0])
-        means, variances = mixture.means * self._scales, mixture.covariances * self._scales**2
-        mixture = Mixtures(mixture.weights, means, variances)
-        found = Found(mixture, COVARIANCE_TYPES["diag"], np.nan, 1, True, np.empty(0), {})
-        n_groups = min(self.n_groups, len(kept)) if self.n_groups else len(set(owners[kept]))
-        return Cover(found, tree, n_groups, "graph")
+    def _by_graph(self, rows: ResidentRows, halves: Halves) -> Cover:
+        return by_graph(rows, self._scales, halves, self.n_groups, int(self.rng.integers(1, 2**31)))
 
     def _search(
         self, rows: Rows, least: int, most: int, clock: Clock, patience: int | None = None
@@ -184,12 +164,7 @@ class Grouping:
         if rows.n_rows < least:  # repeats have to serve
             rows = self._complete
         found = self._search(rows, least, max(most, 2 * least), self.clock)
-        mixture, size = self._gaussians(found), found.mixture.weights.shape[1]
-        if size == 1:
-            return Cover(found, np.empty((0, 4)), 1, "valleys")
-        tree = merge_tree(survey(rows, mixture, sampled=self.sampled or rows is not self.sample))
-        flat = is_flat(rows, mixture, found.kind.n_parameters(size, rows.n_features))
-        return Cover(found, tree, count_groups(tree, flat=flat), "valleys")
+        return by_valleys(rows, found, sampled=self.sampled or rows is not self.sample)
 
     def _judged(
         self, cover: Cover, rows: ResidentRows, halves: Halves, *, prune: bool = False
@@ -199,8 +174,8 @@ class Grouping:
         Arbitrary slices recur with an index of about 1/2, so that is worth nothing. With `prune`,
         valleys short of certain are given up where the merit is clearly the higher for it.
         """
-        mixture, download = self._gaussians(cover.found), rows.backend.download
-        cells = download(rows.chunk.gaussian_rows(mixture).labels[0])
+        mixture = factored(rows.backend, cover.found)
+        cells = rows.backend.download(rows.chunk.gaussian_rows(mixture).labels[0])
         leaves = leaves_of(cover.tree)
         stability = halves.recurrence(cells, leaves)
         sizes = leaves @ np.bincount(cells, minlength=leaves.shape[1])
@@ -213,15 +188,9 @@ class Grouping:
             return float(merit(2 * typical - 1, entropy_of(sizes[nodes])))
 
         k = min(self.n_groups or cover.n_groups, leaves.shape[1])
-        if self.n_groups:  # a cover in which one of them has no rows is worth least
-            groups = np.unique(cut_tree(cover.tree, k), return_inverse=True)[1]
-            if len(set(download(likeliest(rows.chunk, by_group(mixture, groups))))) < self.n_groups:
-                return replace(cover, n_groups=k, stability=stability), -np.inf
-        elif prune:
+        if self.n_groups and not cover.fills(rows.chunk, self.n_groups):
+            return replace(cover, n_groups=k, stability=stability), -np.inf
+        if prune and not self.n_groups:
             merits = {n: merit_of(n) for n in range(min(k, count_certain(cover.tree)), k + 1)}
             k = max(n for n, worth in merits.items() if worth + DRAW >= max(merits.values()))
         return replace(cover, n_groups=k, stability=stability), merit_of(k)
-
-    def _gaussians(self, found: Found) -> Gaussians:
-        backend = self.sample.backend
-        return as_gaussians(backend, found.mixture.map(backend.upload)).map(backend.download)

@@ -8,6 +8,7 @@ from gpucluster.grouping.merge_tree import LEAST_ROWS
 from gpucluster.grouping.tree import by_group
 
 N_POINTS = 4096
+LEAST_FOR_QUARTILES = 8  # distinct rows
 BACKGROUND_SHARE = 0.25  # of the rows' bounding box, that is taken to hold only background
 CONTRAST = np.log(4)
 FENCE = 3  # interquartile ranges above the upper quartile: Tukey's "far out"
@@ -23,6 +24,7 @@ def noise_ceilings(
     A component of a stray row or two has no say, and a ceiling of minus infinity.
     """
     strays = shares * rows.summary.n_observations < LEAST_ROWS
+    strays &= ~strays.all()
     groups, offset = by_group(mixture, owners, strays), rows.offset
     backend, uniforms = rows.backend, rng.random((N_POINTS, rows.n_features))
 
@@ -34,16 +36,14 @@ def noise_ceilings(
         return [probe.gaussian_rows(groups).costs, probe.weights, in_box]
 
     costs, weights, in_box = map(backend.download, rows.probe(survey))
-    labels, costs = costs.argmin(axis=0), costs.min(axis=0).astype(np.float64)
-
-    def quartiles(among: np.ndarray) -> np.ndarray:
-        return np.quantile(
-            costs[among], [0.25, 0.5, 0.75], weights=weights[among], method="inverted_cdf"
-        )
-
-    background, median = np.quantile(in_box, 1 - BACKGROUND_SHARE), quartiles(weights > 0)[1]
-    ceilings = np.full(len(groups), max(background - CONTRAST, median + CONTRAST))
-    for group in np.unique(labels[weights > 0]):
-        low, _, high = quartiles(labels == group)
+    # Equal rows cost the same. Counted as often as they occur, one could be every quartile.
+    costs = costs[:, weights > 0].astype(np.float64)
+    least, firsts = np.unique(costs.min(axis=0), return_index=True)
+    if len(least) < LEAST_FOR_QUARTILES:
+        return np.full(len(owners), np.inf)
+    labels, background = costs.argmin(axis=0)[firsts], np.quantile(in_box, 1 - BACKGROUND_SHARE)
+    ceilings = np.full(len(groups), max(background - CONTRAST, np.median(least) + CONTRAST))
+    for group in np.unique(labels):
+        low, high = np.quantile(least[labels == group], [0.25, 0.75])
         ceilings[group] = min(ceilings[group], high + max(FENCE * (high - low), 2 * CONTRAST))
     return np.where(strays, -np.inf, ceilings[owners])

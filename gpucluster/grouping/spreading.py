@@ -27,12 +27,13 @@ class Spread:
     up: np.ndarray  # (n, d)
 
     @classmethod
-    def of(cls, chunk: Chunk, scales: np.ndarray) -> Self | None:
+    def of(cls, chunk: Chunk, scales: np.ndarray, *, always: bool = False) -> Self | None:
         """Return how far each value spreads, or None if none does.
 
         A grid stays as it is if its step is shorter than the way to a row's neighbours. All ties
         stay if so many columns c are full of them that 2^c exceeds the number of rows: their
         patterns then hardly recur by chance, and those that do, as of words, are the groups.
+        That holds for the graph alone. One column's gap is a valley, so valleys ask for `always`.
         """
         backend, X = chunk.backend, chunk.block.X
         n, d = X.shape
@@ -46,7 +47,7 @@ class Spread:
         gaps = backend.download(values[1:] - values[:-1]).astype(np.float64)
         down, up, piles = _reaches(gaps / scales)
         moved = piles | (down + up > (N_ARCS / n) ** (1 / d))
-        if not moved.any() or (moved.mean(axis=0) > FULL).sum() > np.log2(n):
+        if not moved.any() or ((moved.mean(axis=0) > FULL).sum() > np.log2(n) and not always):
             return None
         spread, order = cls(np.empty((n, d)), np.empty((n, d))), backend.download(order)
         np.put_along_axis(spread.down, order, down * moved * scales, axis=0)

@@ -28,16 +28,22 @@ class Distinct:
 
 
 def untied(
-    sample: ResidentRows, scales: np.ndarray, size: int, rng: np.random.Generator, *, sampled: bool
+    sample: ResidentRows,
+    scales: np.ndarray,
+    size: int,
+    rng: np.random.Generator,
+    *,
+    sampled: bool,
+    always: bool = False,
 ) -> ResidentRows:
     """Return up to about `size` rows with the same groups and no ties, or `sample` if it has none.
 
     `scales` divide the columns for distances. If the rows are `sampled`, a heavy one stands for
-    others like it, not for copies of itself.
+    others like it, not for copies of itself. `always` is as in `Spread.of`.
     """
     backend, chunk = sample.backend, sample.chunk
     distinct = _distinct(chunk, scales)
-    spread = Spread.of(chunk, scales)
+    spread = Spread.of(chunk, scales, always=always)
     grid = spread is not None and (spread.up > 0).mean() > 0.5
     weights, copies, far = _evidence(sample, distinct, scales, sampled=sampled, grid=grid)
     copies = np.ceil(copies * min(1, size / copies.sum())).astype(int)
@@ -48,7 +54,7 @@ def untied(
 
     chunk = chunk.subset(positions)
     X = chunk.block.X
-    if spread and (spread := Spread.of(chunk, scales)):
+    if spread and (spread := Spread.of(chunk, scales, always=always)):
         X = spread.applied(backend, X, ~far.repeat(copies), rng)
     block = Block(X, backend.upload(weights.astype(X.dtype)))
     rows, before = ResidentRows(replace(chunk, block=block), sample.offset), sample.summary
@@ -92,15 +98,15 @@ def _evidence(
     if n == 1 or not len(asked):
         return weights, copies, far
 
-    X, k = (
-        sample.chunk.subset(distinct.positions).rescaled(scales).block.X,
-        min(N_NEIGHBOURS, n - 1),
-    )
+    X = sample.chunk.subset(distinct.positions).rescaled(scales).block.X
+    k = min(N_NEIGHBOURS, n - 1)
     near = nearest_rows(backend, X, k, asked)
-    gaps = near.squares[:, 0]
-    on_grid = grid and gaps <= 1.01 * ((resolution(sample) / scales) ** 2).sum()
-    radii = nearest_rows(backend, X, k, near.positions[:, 0]).squares[:, -1] * (n > N_NEIGHBOURS)
-    far[asked] = (gaps > FAR**2 * radii) & (repeats[asked] >= LEAST_ROWS) & np.logical_not(on_grid)
+    on_grid = grid and near.squares[:, 0] <= 1.01 * ((resolution(sample) / scales) ** 2).sum()
+    listed, places = np.unique(near.positions, return_inverse=True)
+    radii = nearest_rows(backend, X, k, listed).squares[:, -1] * (n > N_NEIGHBOURS)
+    # A row that has to list far strangers is alone out there, or one of a few.
+    apart = (near.squares > FAR**2 * radii[places.reshape(-1, k)]).any(axis=1)
+    far[asked] = apart & (repeats[asked] >= LEAST_ROWS) & np.logical_not(on_grid)
     caps = np.sort(distinct.weights[near.positions], axis=1)[:, -min(2, k)]
     weights[asked] = np.where(far[asked], weights[asked], np.minimum(weights[asked], caps))
     kept = np.maximum(np.round(repeats * weights / distinct.weights), 1)

@@ -62,3 +62,34 @@ def test_patterns_of_many_flags_are_groups():
     rng = np.random.default_rng(0)
     groups = np.arange(600) % 4
     assert_finds(groups, (rng.random((4, 40)) < 0.5)[groups] ^ (rng.random((600, 40)) < 0.05))
+
+
+def test_zeros_in_many_independent_columns_are_no_valleys():
+    rng = np.random.default_rng(0)
+    X = np.log1p(rng.lognormal(3, 0.5, (600, 10)) * (rng.random((600, 10)) < 0.5))
+    assert_finds(np.zeros(600), X)
+
+
+def test_a_few_repeated_rows_far_away_stay_apart():
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.normal(size=(300, 2)), rng.normal(50, 1, (2, 2)).repeat(100, axis=0)])
+    labels = AutoCluster(random_state=0).fit_predict(X)
+    assert not set(labels[:300]) & set(labels[300:])
+
+
+@pytest.mark.parametrize("values", [[0, 1, 5], [0, 1, 2, 3, 4] * 60], ids=["single", "repeated"])
+def test_as_many_groups_as_values_are_those_values(values):
+    model = AutoCluster(len(set(values)), random_state=1).fit(np.array(values, float)[:, None])
+    assert adjusted_rand_score(values, model.labels_) == 1
+
+
+def test_a_repeated_row_does_not_make_noise_of_its_group():
+    X = blobs(300, 70, 3)[0]
+    labels = AutoCluster(noise=True, random_state=0).fit_predict(np.vstack([X, X[[0] * 400]]))
+    assert (labels[:300] == -1).mean() < 0.02
+
+
+@pytest.mark.parametrize("n", [1, 2, 5])
+def test_a_handful_of_rows_is_one_group_and_no_noise(n):
+    X = np.random.default_rng(5).normal(size=(n, 3))
+    assert not AutoCluster(noise=True, random_state=0).fit_predict(X).any()

@@ -1,0 +1,89 @@
+"""Each kind of evidence as one kind of result: a mixture, a tree over it, and a cut."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+
+from gpucluster.backend import Backend
+from gpucluster.backend.records import Gaussians
+from gpucluster.backend.simd.threads import one_blas_thread
+from gpucluster.backend.states import Mixtures
+from gpucluster.data import Chunk, ResidentRows, Rows
+from gpucluster.grouping.cells import round_components
+from gpucluster.grouping.communities import Communities
+from gpucluster.grouping.merge_tree import count_groups, is_flat, merge_tree
+from gpucluster.grouping.stability import Halves
+from gpucluster.grouping.tree import by_group, cut_tree, likeliest
+from gpucluster.grouping.valleys import survey
+from gpucluster.search.mixture_search import Found
+from gpucluster.solvers.covariance import COVARIANCE_TYPES
+from gpucluster.solvers.starts.mixtures import kmeans
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    found: Found
+    tree: np.ndarray
+    n_groups: int
+    evidence: str  # "valleys", "graph" or "centres"
+    stability: np.ndarray | None = None  # of each node
+
+    def fills(self, chunk: Chunk, n_groups: int) -> bool:
+        """Tell whether the tree has a cut into so many groups, each the likeliest at some row."""
+        if n_groups > len(self.tree) + 1:
+            return False
+        groups = np.unique(cut_tree(self.tree, n_groups), return_inverse=True)[1]
+        labels = likeliest(chunk, by_group(factored(chunk.backend, self.found), groups))
+        return len(np.unique(chunk.backend.download(labels))) == n_groups
+
+
+def factored(backend: Backend, found: Found) -> Gaussians:
+    """Return a mixture as a pass reads it, on the host."""
+    return backend.factor(found.mixture.map(backend.upload)).map(backend.download)
+
+
+def by_valleys(rows: Rows, found: Found, *, sampled: bool) -> Cover:
+    mixture, size = factored(rows.backend, found), found.mixture.weights.shape[1]
+    if size == 1:
+        return Cover(found, np.empty((0, 4)), 1, "valleys")
+    tree = merge_tree(survey(rows, mixture, sampled=sampled))
+    flat = is_flat(rows, mixture, found.kind.n_parameters(size, rows.n_features))
+    return Cover(found, tree, count_groups(tree, flat=flat), "valleys")
+
+
+def by_graph(
+    rows: ResidentRows, scales: np.ndarray, halves: Halves, n_groups: int | None, seed: int
+) -> Cover:
+    communities = Communities(halves, seed)
+    groups = communities.at_least(n_groups) if n_groups else communities.best()
+    cells = communities.cells(groups, 2 * (n_groups or 1))
+    found, kept = _round_mixture(rows, scales, cells)
+    owners = np.zeros(cells.max() + 1, int)
+    owners[cells] = groups
+    tree = communities.tree(cells, kept, owners[kept], found.mixture.means[0] / scales)
+    return Cover(found, tree, len(np.unique(owners[kept])), "graph")
+
+
+def by_centres(
+    rows: ResidentRows, scales: np.ndarray, n_groups: int, rng: np.random.Generator
+) -> Cover:
+    """Part the rows by k-means, for a number of groups that no evidence gives."""
+    scaled = rows.rescaled(scales)
+    centres = kmeans(scaled, np.array([n_groups]), rng)
+    cells = scaled.collect(lambda tile: tile.assign_rows(centres).labels[0], host=True)
+    found, kept = _round_mixture(rows, scales, np.unique(cells, return_inverse=True)[1])
+    tree = (
+        linkage(found.mixture.means[0] / scales, "average") if len(kept) > 1 else np.empty((0, 4))
+    )
+    return Cover(found, tree, len(kept), "centres")
+
+
+def _round_mixture(
+    rows: ResidentRows, scales: np.ndarray, cells: np.ndarray
+) -> tuple[Found, np.ndarray]:
+    """Return components that are round in these scales, in the rows' units, and their cells."""
+    with one_blas_thread():
+        scaled, kept = round_components(rows.chunk.rescaled(scales), cells)
+    mixture = Mixtures(scaled.weights, scaled.means * scales, scaled.covariances * scales**2)
+    return Found(mixture, COVARIANCE_TYPES["diag"], np.nan, 1, True, np.empty(0), {}), kept
