@@ -6,8 +6,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from gpucluster.backend.cuda.differences import WHITEN
 
+from gpucluster.backend.cuda.programs import NULL
+from gpucluster.backend.cuda.updates import UPDATES
 from tests.backend.cuda.emulator import KernelFault
 
 real_cupy = pytest.importorskip("cupy")
@@ -18,12 +19,19 @@ def xp(machine):
     return sys.modules["cupy"]
 
 
+def has(owner, name):
+    try:
+        return hasattr(owner, name)
+    except ImportError:  # CuPy knows the name, and loads a library that is not installed here
+        return True
+
+
 def lacking(ours, theirs, path):
     """Yield the public names under `ours` that `theirs` does not have."""
     for name, value in vars(ours).items():
         if name.startswith("_") and not name.endswith("__"):
             continue
-        if not hasattr(theirs, name):
+        if not has(theirs, name):
             yield f"{path}.{name}"
         elif isinstance(value, SimpleNamespace):
             yield from lacking(value, getattr(theirs, name), f"{path}.{name}")
@@ -42,8 +50,19 @@ def test_cupy_has_every_name(xp):
     assert found <= {"__dict__", "__imatmul__", "__module__", "__weakref__"}
 
 
-def whiten(xp, *arguments, grid=(1,)):
-    WHITEN.kernel(xp, "whiten")(grid, (32,), arguments)
+ONE, TWO = np.int32(1), np.int32(2)
+
+
+def whiten(xp, covariance, *sizes, grid=(1,)):
+    """Launch a kernel on one 2 x 2 covariance, whose `sizes` are `ONE` and `TWO`."""
+    out = xp.empty(1), xp.empty((2, 2)), xp.empty(1, bool)
+    arguments = xp.ones(1), covariance, NULL, *sizes, np.bool_(True), *out
+    UPDATES.kernel(xp, "factor")(grid, (32,), arguments)
+    return out[1]
+
+
+def test_takes_a_sound_launch(xp):
+    np.testing.assert_allclose(whiten(xp, 4 * xp.eye(2), ONE, TWO).get(), np.eye(2) / 2)
 
 
 MISTAKES = {
@@ -67,11 +86,11 @@ MISTAKES = {
     "a NumPy kth": lambda xp, a: xp.argpartition(a, np.int64(1)),
     "float atomics": lambda xp, a: xp.add.at(a, a.argmax(axis=0), 1),
     "clashing writes": lambda xp, a: a[0].__setitem__(xp.zeros(2, int), xp.arange(2)),
-    "too few kernel arguments": lambda xp, a: whiten(xp, a, a, np.int32(2)),
-    "a Python integer for an int": lambda xp, a: whiten(xp, a, a, 2, a),
-    "a pointer of another type": lambda xp, a: whiten(xp, a, a.astype("f4"), np.int32(2), a),
-    "a strided kernel argument": lambda xp, a: whiten(xp, a.T, a, np.int32(2), a),
-    "a tall grid": lambda xp, a: whiten(xp, a, a, np.int32(2), a, grid=(1, 65_536)),
+    "too few kernel arguments": lambda xp, a: whiten(xp, a, ONE),
+    "a Python integer for an int": lambda xp, a: whiten(xp, a, ONE, 2),
+    "a pointer of another type": lambda xp, a: whiten(xp, a.astype("f4"), ONE, TWO),
+    "a strided kernel argument": lambda xp, a: whiten(xp, a.T, ONE, TWO),
+    "a tall grid": lambda xp, a: whiten(xp, a, ONE, TWO, grid=(1, 65_536)),
 }
 
 
