@@ -88,7 +88,7 @@ class Rows(ABC):
         """Join `function` of every tile of rows, into the kind of array that the user gave.
 
         `values_per_row` sizes the tiles. With `host`, device input gives NumPy values too.
-        For Dask input the result is lazy.
+        For Dask input the result is lazy, and tiles have no weights.
         """
 
     @abstractmethod

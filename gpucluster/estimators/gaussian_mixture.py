@@ -241,7 +241,8 @@ class GaussianMixture(MixtureModel, Incremental):
             return Mixtures(**given)
         if "means" in given:
             sample = UnitFreeRows(seeding_sample(rows, k, rng))
-            centres = Centres(given["means"] / sample.units, rows.xp.ones((1, k), bool))
+            units = rows.backend.upload(sample.units)
+            centres = Centres(given["means"] / units, rows.xp.ones((1, k), bool))
             return replace(sample.mixtures(centres, rule), **given)
         starts = INIT_PARAMS[self.init_params](rows, np.full(self.n_init, k), rule, rng)
         return replace(starts, **{name: one.repeat(self.n_init, 0) for name, one in given.items()})

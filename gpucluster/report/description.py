@@ -100,6 +100,8 @@ class Description:
         for name, values in centres.items():
             fields.append([one_line(name), *figures([values[c.cluster] for c in shown])])
         table = align(list(zip(*fields, strict=True)))
+        if columns_of(table[0]) > width and len(fields) + k + 1 <= height:
+            table = align(fields)  # a line for each column
         has_more = any(cluster.extra or cluster.examples for cluster in shown)
         if columns_of(table[0]) > width or (has_more and 2 * k + 2 > height):
             return self._table(width, height)

@@ -52,7 +52,7 @@ def test_rows_keep_their_order(store):
     with open_in(store, weights=WEIGHTS) as rows:
         taken = rows.take(positions)
         spans = rows.reduce(lambda chunk: list(range(len(X))[chunk.span]))
-        weights = rows.collect(lambda tile: tile.weights)
+        weights = np.concatenate(rows.reduce(lambda chunk: [chunk.weights]))
         squares = rows.collect(lambda tile: tile.squared_distances(POINTS).T, 1 << 13)
     assert_allclose(taken.X, X[positions])
     assert_array_equal(taken.weights, WEIGHTS[positions])

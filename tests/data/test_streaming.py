@@ -39,7 +39,10 @@ def test_reading_by_windows(mapped, monkeypatch, layout):
 @pytest.mark.parametrize("dtype", ["u1", "i8", "f2", ">f8", np.longdouble])
 def test_any_dtype_and_order(mapped, layout, dtype):
     model, expected = make("KMeans").fit(LAYOUTS[layout](mapped, X.astype(dtype))), make("KMeans")
-    assert_allclose(model.cluster_centers_, expected.fit(X).cluster_centers_)
+    narrow = dtype in ("u1", "f2")
+    assert model.cluster_centers_.dtype == (np.float32 if narrow else np.float64)
+    tolerance = 1e-6 if narrow else 1e-7
+    assert_allclose(model.cluster_centers_, expected.fit(X).cluster_centers_, tolerance)
     assert_array_equal(model.labels_, expected.labels_)
 
 

@@ -28,7 +28,7 @@ class Refine:
 
         # The means of all its samples are a start's data, and each sample's means seed k-means.
         sample = UnitFreeRows(samples.source)
-        means = fits.means / sample.units
+        means = fits.means / rows.backend.upload(sample.units)
         pooled = gathered(sample.rows, means.reshape(-1, rows.n_features))
         starts = xp.arange(len(fits)) // samples.count
         masks = (starts[:, None] == starts.repeat(means.shape[1])) & fits.active.ravel()

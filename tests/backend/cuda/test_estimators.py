@@ -66,6 +66,7 @@ def test_agrees_with_numpy(backend, name, source):
         ("GaussianMixture", 70, {"covariance_type": "diag"}),
         ("GaussianMixture", 40, {"covariance_type": "tied"}),
         ("GaussianMixture", 3, {"covariance_type": "spherical", "init_params": "random"}),
+        ("GaussianMixture", 3, {"means_init": np.outer([0, 20, 40], np.ones(3))}),
         ("GeneticKMeans", 3, {"search_size": 100}),
     ],
 )
