@@ -95,7 +95,7 @@ __device__ __forceinline__ const Running& find_entry(const Partial& partial, con
 }
 
 // Add up the blocks of each model in float64, with `lanes` lanes to an entry.
-extern "C" __global__ void __launch_bounds__(THREADS) finish(
+extern "C" __global__ void __launch_bounds__(THREADS, 1) finish(
     const Partial* partials,    // (P, n_blocks, K), or null if there are only scalars
     const double* warp_totals,  // (P, n_blocks, warps, SCALARS)
     const int* places,          // (P, K), from `pack`

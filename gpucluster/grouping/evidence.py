@@ -42,6 +42,7 @@ LEAST_ROWS = 8  # whose halves can disagree
 ROWS_PER_GROUP = 100  # with fewer in the smaller graph, the larger is built
 MOST_SIDE_BY_SIDE = 3  # doubtful groups in each dimension; more are slices
 N_TO_COMPLETE = 12  # the most components of the mixture that fills holes
+ABOUT = 1.15  # the factor by which a graph may miscount its groups
 N_COMPONENTS = 64  # that valleys may need for an odd shape
 
 
@@ -83,8 +84,12 @@ class Grouping:
         sure = halves.agreement >= SURE if plain else clear
         # Valleys that only check a sure graph need fewer rows and components.
         most = np.clip(4 * halves.n_groups, 16, N_COMPONENTS) if sure else N_COMPONENTS
-        most = max(most, 1.25 * halves.n_groups * clear)
-        valleys = self._by_valleys(rows if sure else self._untied(always=True), int(most))
+        least = 1.0
+        # Many groups need as many components, though on a sample BIC would settle for a blur.
+        if halves.agreement > 2 / 3 * CLEAR and ABOUT * halves.n_groups > most:
+            least, most = halves.n_groups / ABOUT, ABOUT * halves.n_groups
+        searched = rows if sure else self._untied(always=True)
+        valleys = self._by_valleys(searched, int(most), int(least))
         enough = valleys.n_groups >= (self.n_groups or 2)
         valleys, of_valleys = self._judged(valleys, rows, halves, prune=sure)
         favoured = plain and not sure and enough and of_valleys > -np.inf
@@ -159,11 +164,11 @@ class Grouping:
         found = search.run(rows, rows, self.rng, sampled=self.sampled or rows is not self.sample)
         return replace(found, mixture=packed(found.mixture, sizes_of(found.mixture)[0]))
 
-    def _by_valleys(self, rows: Rows, most: int) -> Cover:
-        least = self.n_groups or 1
+    def _by_valleys(self, rows: Rows, most: int, least: int = 1) -> Cover:
+        least = max(least, self.n_groups or 1)
         if rows.n_rows < least:  # repeats have to serve
             rows = self._complete
-        found = self._search(rows, least, max(most, 2 * least), self.clock)
+        found = self._search(rows, least, max(most, 2 * (self.n_groups or 1)), self.clock)
         return by_valleys(rows, found, sampled=self.sampled or rows is not self.sample)
 
     def _judged(
