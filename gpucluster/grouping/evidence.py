@@ -29,7 +29,7 @@ from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.iteration import Schedule
 
-DOUBTFUL, CLEAR, SURE = 0.1, 0.45, 0.75  # agreements; one cloud's stays below `CLEAR`
+DOUBTFUL, LIKELY, CLEAR, SURE = 0.1, 0.3, 0.45, 0.75  # agreements; a cloud's stays below `CLEAR`
 PLAIN_COLUMNS = 3
 """In so few, groups are often long shapes, which modularity cuts at their necks. The graph is then
 judged by its worst group. Short of `SURE`, it overrules valleys only if it is `CLEAR`, wins by
@@ -86,7 +86,7 @@ class Grouping:
         most = np.clip(4 * halves.n_groups, 16, N_COMPONENTS) if sure else N_COMPONENTS
         least = 1.0
         # Many groups need as many components, though on a sample BIC would settle for a blur.
-        if halves.agreement > 2 / 3 * CLEAR and ABOUT * halves.n_groups > most:
+        if halves.agreement >= LIKELY and ABOUT * halves.n_groups > most:
             least, most = halves.n_groups / ABOUT, ABOUT * halves.n_groups
         searched = rows if sure else self._untied(always=True)
         valleys = self._by_valleys(searched, int(most), int(least))
