@@ -68,7 +68,7 @@ def evoc(case):
 
     if case.X.shape[1] < 4:  # which it cannot take
         return np.zeros(len(case.X), int)
-    return without_noise(prepared(case), EVoC(random_state=0).fit_predict(prepared(case)))
+    return without_noise(prepared(case), EVoC().fit_predict(prepared(case)))
 
 
 def kmeans_told_k(case):

@@ -12,7 +12,7 @@ from gpucluster.backend.neighbours import nearest_rows
 from gpucluster.backend.records import Block
 from gpucluster.data import Chunk, ResidentRows
 from gpucluster.data.resolution import resolution
-from gpucluster.grouping.graph import FAR, LEAST_ROWS
+from gpucluster.grouping.graph import FAR, LEAST_ROWS, N_LISTED
 from gpucluster.grouping.spreading import Spread
 
 N_NEIGHBOURS = 8
@@ -103,7 +103,8 @@ def _evidence(
     near = nearest_rows(backend, X, k, asked)
     on_grid = grid and near.squares[:, 0] <= 1.01 * ((resolution(sample) / scales) ** 2).sum()
     listed, places = np.unique(near.positions, return_inverse=True)
-    radii = nearest_rows(backend, X, k, listed).squares[:, -1] * (n > N_NEIGHBOURS)
+    reach = int(np.clip(n // 4, k, N_LISTED))  # as the graph measures what is far
+    radii = nearest_rows(backend, X, reach, listed).squares[:, -1] * (n > N_NEIGHBOURS)
     # A row that has to list far strangers is alone out there, or one of a few.
     apart = (near.squares > FAR**2 * radii[places.reshape(-1, k)]).any(axis=1)
     far[asked] = apart & (repeats[asked] >= LEAST_ROWS) & np.logical_not(on_grid)
