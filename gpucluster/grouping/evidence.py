@@ -58,7 +58,7 @@ class Grouping:
     verbose: bool = False
 
     def run(self) -> Cover:
-        (rows, halves), k = self._population, self.n_groups
+        (rows, halves), k = self._population(), self.n_groups
         cover = (
             self._weigh(rows, halves) if halves else self._by_valleys(self._untied(), N_COMPONENTS)
         )
@@ -131,9 +131,8 @@ class Grouping:
         size = max(sample.n_rows, GRAPH_ROWS[1])
         return untied(sample, self._scales, size, self.rng, sampled=self.sampled, always=always)
 
-    @cached_property
     def _population(self) -> tuple[ResidentRows, Halves | None]:
-        """The graph's rows, and its halves if there are enough rows to halve."""
+        """Return the graph's rows, and its halves if there are enough rows to halve."""
         source = self._untied()
         for size in GRAPH_ROWS:
             rows = importance_sample(source, size, self.rng, self.n_groups or 1)
@@ -151,6 +150,10 @@ class Grouping:
     def _by_graph(self, rows: ResidentRows, halves: Halves) -> Cover:
         return by_graph(rows, self._scales, halves, self.n_groups, int(self.rng.integers(1, 2**31)))
 
+    def _is_drawn(self, rows: Rows) -> bool:
+        """Tell whether a heavy one of these rows is one piece of evidence, not several."""
+        return self.sampled or rows is not self.sample
+
     def _search(
         self, rows: Rows, least: int, most: int, clock: Clock, patience: int | None = None
     ) -> Found:
@@ -161,7 +164,7 @@ class Grouping:
         space = MixtureSpace(rules, least, most, "bic", thorough=False)
         schedule = Schedule(500, mixture_search.LEAST_GAIN, clock)
         search = MixtureSearch(space, schedule, patience=patience, verbose=self.verbose)
-        found = search.run(rows, rows, self.rng, sampled=self.sampled or rows is not self.sample)
+        found = search.run(rows, rows, self.rng, sampled=self._is_drawn(rows))
         return replace(found, mixture=packed(found.mixture, sizes_of(found.mixture)[0]))
 
     def _by_valleys(self, rows: Rows, most: int, least: int = 1) -> Cover:
@@ -169,7 +172,7 @@ class Grouping:
         if rows.n_rows < least:  # repeats have to serve
             rows = self._complete
         found = self._search(rows, least, max(most, 2 * (self.n_groups or 1)), self.clock)
-        return by_valleys(rows, found, sampled=self.sampled or rows is not self.sample)
+        return by_valleys(rows, found, sampled=self._is_drawn(rows))
 
     def _judged(
         self, cover: Cover, rows: ResidentRows, halves: Halves, *, prune: bool = False
