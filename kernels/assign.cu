@@ -1,5 +1,5 @@
 // The assign pass: each row belongs wholly to its nearest centre, and a tie goes to the first.
-#include "moments.cuh"
+#include "reseeding.cuh"
 
 constexpr int SQUARES = 1, DISTANCES = 2;  // the tallies: sum r |z|^2 and sum r |x - anchor|
 static_assert(TALLIES == 2, "squares and distances");
@@ -33,16 +33,9 @@ struct Ranking {
 
   __device__ __forceinline__ static void score(const OwnRows& x, const Slot& slot, OwnScores& s) {
     const Real half_square = __ldg(&slot.level);
-#pragma unroll
-    for (int first = 0; first < WIDTH; first += SPAN) {
-      Real centre[SPAN];
-      fetch(slot.centre + first, centre);
-#pragma unroll
-      for (int at = 0; at < ROWS_PER_THREAD * SPAN; ++at) {
-        const int r = at / SPAN, j = first + at % SPAN;
-        s[r] = fma(-x[r][j], centre[at % SPAN], j ? s[r] : half_square);
-      }
-    }
+    for_features(slot.centre, [&](int r, int j, Real centre) {
+      s[r] = fma(-x[r][j], centre, j ? s[r] : half_square);
+    });
   }
 
   __device__ void meet(Real score, int slot) {
@@ -92,16 +85,19 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Partial* all_partials,  // (P, blocks per model, K) out
+    Pick* all_farthest,     // (P, blocks per model, WARPS) out for `Reseeding`, or null
     bool anchored) {
   __shared__ Tile tile;
   __shared__ Real tallies[1 + TALLIES][TILE_ROWS];
   __shared__ unsigned members[LISTED_SLOTS][WORDS + 1];  // the odd length avoids bank conflicts
+  __shared__ Pick farthest[THREADS];                     // registers are scarcer
   const Rows rows{X, n, d};
   const Weights row_weights{weights, masks, model_stride, row_stride};
   const Model model(slots, n_active, K);
   Partial* partials = all_partials + block_number() * K;
   if (!model.n_slots) return;
   clear(partials, model.n_slots);
+  farthest[threadIdx.x] = no_row();
 
   for (Index start = rows.first_start(); start < n; start += rows.stride()) {
     tile.load(rows, start);
@@ -115,6 +111,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
       Real from_anchor[1] = {};
       if (anchored) squared_distances(&tile.rows[row].x, anchor, from_anchor);
       owners[r] = weight > 0 ? nearest.of[r].best : -1;
+      if (all_farthest && weight > 0) {
+        farthest[threadIdx.x].meet({-nearest.of[r].square, start + row});
+      }
       tallies[COUNT][row] = weight;
       tallies[SQUARES][row] = weight * nearest.of[r].square;
       tallies[DISTANCES][row] = anchored ? weight * sqrt(from_anchor[0]) : 0;
@@ -150,6 +149,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
       sum_patches(model.slots + first, n_slots, partials + first, WORDS, walk);
     }
   }
+  if (!all_farthest) return;
+  const Pick pick = farthest[threadIdx.x].first_in_warp();
+  if (threadIdx.x % WARP == 0) all_farthest[block_number() * WARPS + threadIdx.x / WARP] = pick;
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(

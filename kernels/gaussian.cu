@@ -11,16 +11,7 @@ constexpr bool NARROW = WIDTH * sizeof(Real) <= 32;
 __device__ __forceinline__ void add_whitened_squares(
     const OwnRows& x, const Slot& slot, OwnScores& squares) {
   OwnRows z;
-#pragma unroll
-  for (int first = 0; first < WIDTH; first += SPAN) {
-    Real mean[SPAN];
-    fetch(slot.centre + first, mean);
-#pragma unroll
-    for (int at = 0; at < ROWS_PER_THREAD * SPAN; ++at) {
-      const int r = at / SPAN, i = at % SPAN;
-      z[r][first + i] = x[r][first + i] - mean[i];
-    }
-  }
+  for_features(slot.centre, [&](int r, int j, Real mean) { z[r][j] = x[r][j] - mean; });
 
 #pragma unroll(NARROW ? SPANS : 1)
   for (int b = 0; b < SPANS; ++b) {

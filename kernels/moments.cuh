@@ -94,16 +94,11 @@ __device__ __forceinline__ const Running& find_entry(const Partial& partial, con
   return partial.patches[square_number(a, entry.j / SPAN)][SECOND + i * SPAN + entry.j % SPAN];
 }
 
-// Add up the blocks of each model in float64, with `lanes` lanes to an entry.
-extern "C" __global__ void __launch_bounds__(THREADS, 1) finish(
-    const Partial* partials,    // (P, n_blocks, K), or null if there are only scalars
-    const double* warp_totals,  // (P, n_blocks, warps, SCALARS)
-    const int* places,          // (P, K), from `pack`
-    const int* n_active,        // (P,), likewise
-    Index P, int n_blocks, int K, int d, int lanes,
-    double* totals  // see Entry: zeros in unused slots
-) {
-  const Index at = (Index(blockIdx.x) * THREADS + threadIdx.x) / lanes;
+// A block's part of `finish`.
+__device__ __forceinline__ void add_blocks(
+    Index part, const Partial* partials, const double* warp_totals, const int* places,
+    const int* n_active, Index P, int n_blocks, int K, int d, int lanes, double* totals) {
+  const Index at = (part * THREADS + threadIdx.x) / lanes;
   const Entry entry(at, partials ? P * K : 0, P, d, 1 + TALLIES, SCATTER, SCALARS);
   const int lane = threadIdx.x % lanes, n_warps = n_blocks * (THREADS / WARP);
 
@@ -120,4 +115,16 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) finish(
   }
   total = group_sum(total, lanes);
   if (entry.kind != Entry::BEYOND && lane == 0) totals[at] = total;
+}
+
+// Add up the blocks of each model in float64, with `lanes` lanes to an entry.
+extern "C" __global__ void __launch_bounds__(THREADS, 1) finish(
+    const Partial* partials,    // (P, n_blocks, K), or null if there are only scalars
+    const double* warp_totals,  // (P, n_blocks, warps, SCALARS)
+    const int* places,          // (P, K), from `pack`
+    const int* n_active,        // (P,), likewise
+    Index P, int n_blocks, int K, int d, int lanes,
+    double* totals  // see Entry: zeros in unused slots
+) {
+  add_blocks(blockIdx.x, partials, warp_totals, places, n_active, P, n_blocks, K, d, lanes, totals);
 }

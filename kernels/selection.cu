@@ -1,28 +1,6 @@
 // Pick each query's likeliest neighbours from a product with all rows, and measure them exactly.
+#include "picks.cuh"
 #include "wide.cuh"
-
-// A row and its score. Of equal scores, the earlier row comes first.
-struct Pick {
-  Real score;
-  int row;
-
-  __device__ static Pick none() { return {infinity(), 0x7fffffff}; }
-
-  __device__ bool precedes(const Pick& other) const {
-    return score < other.score || (score == other.score && row < other.row);
-  }
-
-  // The first of the warp's picks. The whole warp must call it.
-  __device__ Pick first_in_warp() const {
-    Pick first = *this;
-    for (int offset = WARP / 2; offset > 0; offset /= 2) {
-      const Real other_score = __shfl_xor_sync(ALL_LANES, first.score, offset);
-      const Pick other{other_score, __shfl_xor_sync(ALL_LANES, first.row, offset)};
-      if (other.precedes(first)) first = other;
-    }
-    return first;
-  }
-};
 
 // A warp for each query. Each lane keeps the best of every 32nd row. When a lane's row is taken,
 // the warp searches only that lane's rows for the next, so nothing is sorted.
@@ -41,10 +19,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) select_rows(
   const int lane = threadIdx.x % WARP, own = queries[query];
   const Real* products = all_products + query * n;
   const auto first_after = [&](const Pick& last, int start, int stride) {
-    Pick first = Pick::none();
+    Pick first{infinity(), n};
     for (Index row = start; row < n; row += stride) {
-      const Pick pick{fma(Real(-2), products[row], levels[row]), int(row)};
-      if (row != own && last.precedes(pick) && pick.precedes(first)) first = pick;
+      const Pick pick{fma(Real(-2), products[row], levels[row]), row};
+      if (row != own && last.precedes(pick)) first.meet(pick);
     }
     return first;
   };
@@ -52,7 +30,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) select_rows(
   Pick kept = first_after({-infinity(), -1}, lane, WARP);
   for (int rank = 0; rank < count; ++rank) {
     const Pick taken = kept.first_in_warp();
-    const int row = min(taken.row, n - 1), source = row % WARP;
+    const int row = min(int(taken.at), n - 1), source = row % WARP;
     const Real square = warp_distance(X + Index(own) * d, X + Index(row) * d, d);
     if (lane == 0) {
       positions[query * count + rank] = row, squares[query * count + rank] = square;

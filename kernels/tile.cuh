@@ -52,6 +52,20 @@ struct Tile {
   }
 };
 
+// Call use(r, j, point[j]) for each row r of this thread and each feature j. The rows share loads.
+template <typename Use>
+__device__ __forceinline__ void for_features(const Real* point, Use use) {
+#pragma unroll
+  for (int first = 0; first < WIDTH; first += SPAN) {
+    Real span[SPAN];
+    fetch(point + first, span);
+#pragma unroll
+    for (int at = 0; at < ROWS_PER_THREAD * SPAN; ++at) {
+      use(at / SPAN, first + at % SPAN, span[at % SPAN]);
+    }
+  }
+}
+
 // Call use(r, k, score) for each row r of this thread and each slot k in [first, last).
 template <typename Verdict, typename Use>
 __device__ __forceinline__ void score_slots(

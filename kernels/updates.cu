@@ -42,20 +42,17 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
     const int* statuses,      // see Status
     const double* counts,     // (P, K)
     const double* first,      // (P, K, d)
+    const double* gained_counts, const double* gained_first,  // by reseeding, or null
     const double* squares,    // (P, K) after an assign pass, else null
     const double* objective,  // (P,) after a fuzzy pass, else null
     int K, int d, int lanes,
-    Index max_iter, double tol, const double* offset, double eps, bool stall, bool unit,  // Moving
+    Index max_iter, double tol, const double* offset, double eps, bool unit,  // Moving
     double* moved, bool* still_active, int* new_statuses                                  // out
 ) {
   const Index model = blockIdx.x, slots = model * K;
   Status status(statuses, model);
-  double weight = 0, n_empty = 0;
-  for (int k = threadIdx.x; k < K; k += blockDim.x) {
-    weight += counts[slots + k];
-    n_empty += active[slots + k] && counts[slots + k] == 0;
-  }
-  if (stall && block_sum(n_empty) > 0) status.phase = STALLED;
+  double weight = 0;
+  for (int k = threadIdx.x; k < K; k += blockDim.x) weight += counts[slots + k];
   const double fuzzy_spread = objective ? objective[model] / fmax(block_sum(weight), TINY) : 0;
 
   const int lane = threadIdx.x % lanes;
@@ -63,9 +60,15 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
   for (int start = 0; start < K; start += blockDim.x / lanes) {
     const int k = start + threadIdx.x / lanes, width = k < K ? d : 0;
     const Index slot = slots + min(k, K - 1);
-    const double *point = points + slot * d, count = fmax(counts[slot], TINY);
-    bool moving = status.running() && active[slot] && counts[slot] > 0;
-    const auto mean = [&](int j) { return point[j] + first[slot * d + j] / count; };
+    const double* point = points + slot * d;
+    const double count = counts[slot] + (gained_counts ? gained_counts[slot] : 0);
+    const bool filled = count > LEAST_REMAINDER * counts[slot];
+    bool moving = status.running() && active[slot] && filled;
+    const auto to_mean = [&](int j) {
+      const double sum = first[slot * d + j] + (gained_first ? gained_first[slot * d + j] : 0);
+      return sum / fmax(count, TINY);
+    };
+    const auto mean = [&](int j) { return point[j] + to_mean(j); };
 
     double length = 0;
     if (unit) {
@@ -75,15 +78,14 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
     }
     double moves = 0, noise = 0;
     for (int j = lane; j < width; j += lanes) {
-      const double shift =
-          !moving ? 0 : unit ? mean(j) / length - point[j] : first[slot * d + j] / count;
+      const double shift = !moving ? 0 : unit ? mean(j) / length - point[j] : to_mean(j);
       const double centred = point[j] - offset[j];
       moved[slot * d + j] = point[j] + shift;
       moves += shift * shift;
       noise += 4 * eps * eps * centred * centred + 0x1p-104 * point[j] * point[j];
     }
     moves = group_sum(moves, lanes), noise = group_sum(noise, lanes);
-    noise += 4 * eps * eps * (objective ? fuzzy_spread : squares[slot] / count);
+    noise += 4 * eps * eps * (objective ? fuzzy_spread : filled ? squares[slot] / count : 0);
     if (lane == 0) total_moves += moves;
     if (lane == 0 && moves > noise) ++n_real, gain += count * moves;
   }

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -10,8 +11,37 @@ from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on
 
 # "auto" means the CPU here, also in subprocesses and on a machine with a GPU.
 os.environ.setdefault("GPUCLUSTER_BACKEND", "numba")
+# A thread that spins while it waits for work takes its core from the other test process.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow_for(*ids): slow in the cases with any of these ids")
+    config.addinivalue_line("markers", "slow_but(*ids): slow in all other cases")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark some cases of a family as slow. In ``test[3-full]``, the ids are 3, full and 3-full."""
+    for item in items:
+        for name, slow_if_named in ("slow_for", True), ("slow_but", False):
+            for mark in item.iter_markers(name):
+                if any(f"-{id}-" in f"-{item.callspec.id}-" for id in mark.args) == slow_if_named:
+                    item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Spare the garbage collector its sweeps over the modules and tests, which last to the end."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

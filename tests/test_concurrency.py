@@ -41,16 +41,19 @@ def test_in_several_threads_at_once(serial):
         assert list(pool.map(fit, NAMES)) == serial
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_after_a_fork(serial):
     with multiprocessing.get_context("fork").Pool(2) as pool:
         assert pool.map_async(fit, NAMES).get(timeout=300) == serial
 
 
+@pytest.mark.slow
 def test_under_joblib(serial):
     assert Parallel(n_jobs=2)(delayed(fit)(name) for name in NAMES) == serial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_at_any_thread_count(n_threads):
     code = f"from {__name__} import *; print(*(fit_many_clusters() for _ in range(5)))"

@@ -8,14 +8,17 @@ from pathlib import Path
 
 from tests.test_layers import PACKAGE, imported_modules
 
-IMPORTS = {(path, name) for path in PACKAGE.rglob("*.py") for name in imported_modules(path)}
-FOREIGN = {
-    (path.relative_to(PACKAGE).as_posix(), name)
-    for path, name in IMPORTS
-    if name.partition(".")[0] not in {*sys.stdlib_module_names, "gpucluster"}
-}
 # These come with an extra under another name, or with the user's own bfloat16 data.
 INDIRECT = {"cupy", "cupyx", "distributed", "ml_dtypes"}
+
+
+def foreign_imports():
+    return {
+        (path.relative_to(PACKAGE).as_posix(), name)
+        for path in PACKAGE.rglob("*.py")
+        for name in imported_modules(path)
+        if name.partition(".")[0] not in {*sys.stdlib_module_names, "gpucluster"}
+    }
 
 
 def canonical(requirement):
@@ -27,10 +30,10 @@ def test_every_import_is_declared():
     extras = project["optional-dependencies"]
     declared = set(map(canonical, [*project["dependencies"], *extras["dask"], *extras["plot"]]))
     owners = packages_distributions()
-    modules = {name.partition(".")[0] for _, name in FOREIGN} - INDIRECT
+    modules = {name.partition(".")[0] for _, name in foreign_imports()} - INDIRECT
     assert {m for m in modules if not declared & set(map(canonical, owners.get(m, [m])))} == set()
 
 
 def test_private_imports_stay_in_one_place():
-    homes = {(name.partition(".")[0], path) for path, name in FOREIGN if "._" in name}
+    homes = {(name.partition(".")[0], path) for path, name in foreign_imports() if "._" in name}
     assert homes == {("sklearn", "estimators/bases/parameters.py"), ("dask", "data/dask/frames.py")}

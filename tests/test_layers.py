@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -26,7 +27,12 @@ LAYERS = [
 PACKAGE = Path(gpucluster.__file__).parent
 
 
+@cache
 def imported_modules(path):
+    return tuple(_imports(path))
+
+
+def _imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -84,5 +90,5 @@ def test_every_module_is_in_a_layer():
 
 
 def test_importing_the_package_imports_nothing_heavy():
-    code = "import gpucluster, sys; print({'numba', 'sklearn', 'cupy', 'dask'} & set(sys.modules))"
+    code = "import gpucluster, sys; print({'llvmlite', 'sklearn', 'cupy', 'dask'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -20,6 +20,7 @@ from gpucluster.backend.records import (
     GaussianSums,
     Moments,
     PassName,
+    ReseedingSums,
     RowScores,
     Scatter,
 )
@@ -102,6 +103,12 @@ class Backend(ABC):
         """
         return None
 
+    def reseeding_pass(
+        self, block: Block, offset: Array, n_slots: int
+    ) -> Callable[[Centres], ReseedingSums] | None:
+        """Return a `repeated` assign pass that also reseeds, if the backend has a fused form."""
+        return None
+
     def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
         """Return the ``(P, K, d)`` centres of greedy k-means++, if the backend has a fused form.
 
@@ -116,14 +123,13 @@ class Backend(ABC):
         """
         return 1
 
-    def each(
-        self, function: Callable[[Any], T], items: Sequence[Any], works: Sequence[float]
-    ) -> list[T]:
-        """Return `function` of each item, perhaps run side by side.
+    def each(self, function: Callable[[int, slice], T], works: Sequence[np.ndarray]) -> list[T]:
+        """Return ``function(population, models)`` in order, for runs that cover every population.
 
-        `works` has the pairs of a row and a parameter that one pass of each item visits.
+        They may be run side by side. `works` has for each population the ``(P,)`` pairs of a row
+        and a parameter that a pass of each model visits.
         """
-        return [function(item) for item in items]
+        return [function(index, slice(None)) for index in range(len(works))]
 
     def take(self, array: Array, rows: slice | Array) -> Array:
         """Return ``array[rows]``."""

@@ -2,20 +2,22 @@
 
 One product screens all rows by |y|^2 - 2 x.y. The best few are then measured exactly, by
 differences. A row for which rounding may have kept a nearer one out is done again with more.
-A device makes its selection by a kernel; the host by array operations.
+Each backend has a screen of its own for picking and measuring those few.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from gpucluster.backend.cuda.selection import DeviceScreen
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import Array, Record
+from gpucluster.backend.simd.threads import allowed_threads, one_blas_thread, run_tasks
 from gpucluster.backend.tensor import spans
 
 SPARE = 8  # candidates beyond k
-BUNDLE = 8  # rows that the screen first judges by the best among them
+WIDEST_VECTOR = 16  # lanes: a row of scores is filled up to whole vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,60 +32,67 @@ def nearest_rows(
     backend: Backend, X: Array, k: int, queries: np.ndarray | None = None
 ) -> Neighbours:
     """Find the `k` nearest other rows of each row of X, or of those at positions `queries`."""
-    queries = np.arange(len(X)) if queries is None else queries
-    found = Neighbours(np.empty((len(queries), k), np.int64), np.empty((len(queries), k)))
+    asked = np.arange(len(X)) if queries is None else queries
+    found = Neighbours(np.empty((len(asked), k), np.int64), np.empty((len(asked), k)))
     # The product errs by less than this share of |x|^2 + |y|^2.
     rounding = 4 * float(np.finfo(X.dtype).eps) * (X.shape[1] ** 0.5 + 2)
-    screen = (DeviceScreen if backend.on_device else _Screen)(backend, X, rounding)
-    open_, n_kept = np.arange(len(queries)), k + SPARE
-    while len(open_):
-        n_kept, doubtful = min(n_kept, len(X) - 1), []
-        for span in spans(len(open_), len(X), 4 * backend.tile_values()):
-            tile = open_[span]
-            positions, squares, beyond = screen.measured(queries[tile], n_kept)
-            order = np.lexsort([positions, squares], axis=1)[:, :k]
-            found.positions[tile] = np.take_along_axis(positions, order, axis=1)
-            found.squares[tile] = np.take_along_axis(squares, order, axis=1)
-            doubtful.append(tile[(found.squares[tile, -1] >= beyond) & (n_kept < len(X) - 1)])
-        open_, n_kept = np.concatenate(doubtful), 4 * n_kept
+    screen = SCREENS[backend.name](backend, X, rounding)
+    doubtful, count = np.ones(len(asked), bool), k + SPARE
+
+    def settle(count: int, tile: np.ndarray) -> None:
+        positions, squares, beyond = screen.measured(asked[tile], count)
+        order = np.lexsort([positions, squares], axis=1)[:, :k]
+        found.positions[tile] = np.take_along_axis(positions, order, axis=1)
+        found.squares[tile] = np.take_along_axis(squares, order, axis=1)
+        doubtful[tile] = (found.squares[tile, -1] >= beyond) & (count < len(X) - 1)
+
+    with one_blas_thread():
+        while len(open_ := np.flatnonzero(doubtful)):
+            tiles = [open_[span] for span in spans(len(open_), len(X), 2 * backend.tile_values())]
+            n_threads = 1 if backend.on_device else allowed_threads()
+            run_tasks(partial(settle, min(count, len(X) - 1)), tiles, n_threads)
+            count *= 4
     return found
 
 
-class _Screen:
+class _TensorScreen:
     """Lower bounds on squared distances, from one product."""
 
     def __init__(self, backend: Backend, X: Array, rounding: float) -> None:
         n, d = X.shape
-        lengths = (X * X).sum(axis=1) * (1 - rounding)
-        # Rows (y, |y|^2), filled up to whole bundles with ones that are never near.
-        last = np.r_[lengths, np.full(-n % BUNDLE, np.finfo(X.dtype).max)].astype(X.dtype)
-        self.targets = np.zeros((len(last), d + 1), X.dtype)
-        self.targets[:n, :d], self.targets[:, d] = X, last
-        self.X, self.lengths = X, lengths.astype(np.float64)
+        lengths = np.einsum("nd,nd->n", X, X) * (1 - rounding)
+        self.targets = np.zeros((n + -n % WIDEST_VECTOR, d + 1), X.dtype)  # rows (y, |y|^2)
+        self.targets[:n, :d], self.targets[:n, d] = X, lengths
+        self.X, self.lengths = np.ascontiguousarray(X), lengths.astype(np.float64)
         self.budget = backend.tile_values() // 8  # to stay in cache
 
     def measured(self, queries: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         """Return `count` likely neighbours, their squared distances, and a bound on others."""
-        each = np.arange(len(queries))[:, None]
         sources = self.targets[queries] * -2
         sources[:, -1] = 1
         scores = sources @ self.targets.T
-        scores[each, queries[:, None]] = np.inf
-        # The best `count` rows lie in the `count` bundles whose best rows are best.
-        n_bundles = len(self.targets) // BUNDLE
-        best = scores.reshape(len(queries), BUNDLE, n_bundles).min(axis=1)
-        bundles = np.argpartition(best, min(count, n_bundles) - 1, axis=1)[:, :count]
-        members = bundles[:, None] + n_bundles * np.arange(BUNDLE)[:, None]
-        members = members.reshape(len(queries), -1)
-        chosen = members[each, np.argpartition(scores[each, members], count - 1, axis=1)[:, :count]]
-        beyond = scores[each, chosen].max(axis=1) + self.lengths[queries]
-        return chosen, self._squares(queries, chosen), beyond
+        scores[np.arange(len(queries)), queries] = scores[:, len(self.X) :] = np.inf
+        positions, squares, worst = self._picked(queries, scores, count)
+        return positions, squares, worst + self.lengths[queries]
 
-    def _squares(self, queries: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Return the ``(m, c)`` squared distances from rows to `others`, by differences."""
-        X, squares = self.X, np.empty(others.shape)
-        for span in spans(len(queries), others.shape[1] * X.shape[1], self.budget):
-            z = X[others[span]]
-            z -= X[queries[span, None]]
+    def _picked(self, queries: np.ndarray, scores: np.ndarray, count: int) -> tuple[Array, ...]:
+        X, positions = self.X, np.argpartition(scores, count - 1, axis=1)[:, :count]
+        squares = np.empty(positions.shape)
+        for span in spans(len(queries), count * X.shape[1], self.budget):
+            z = X[positions[span]] - X[queries[span, None]]
             squares[span] = np.einsum("mcd,mcd->mc", z, z)
-        return squares
+        return positions, squares, np.take_along_axis(scores, positions, axis=1).max(axis=1)
+
+
+class _SimdScreen(_TensorScreen):
+    def _picked(self, queries: np.ndarray, scores: np.ndarray, count: int) -> tuple[Array, ...]:
+        from gpucluster.backend.simd.selection import picked  # which loads the compiler
+
+        return picked(self.X, queries, scores, count)
+
+
+SCREENS: dict[str, type[_TensorScreen | DeviceScreen]] = {
+    "numpy": _TensorScreen,
+    "numba": _SimdScreen,
+    "cupy": DeviceScreen,
+}

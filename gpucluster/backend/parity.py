@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import (
     Array,
-    AssignSums,
     Block,
     Centres,
     FuzzySums,
@@ -18,6 +17,7 @@ from gpucluster.backend.records import (
     GaussianSums,
     Moments,
     Record,
+    ReseedingSums,
 )
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 from gpucluster.backend.tensor import TensorBackend
@@ -47,6 +47,7 @@ class MadeSums(Record):
 
     moments: Moments  # with full second moments
     variances: Array  # their diagonals
+    gains: Moments  # by reseeding
     squares: Array  # (P, K)
     weights: Array  # (P, K)
     totals: Array  # (P,)
@@ -64,9 +65,12 @@ class MadeSums(Record):
         second = counts[..., None, None] * (spreads + shifts[..., None] * shifts[..., None, :])
         variances = second.diagonal(axis1=-2, axis2=-1).copy()
         status = np.array([[model % 3, 0] for model in range(P)], np.int32)
+        gained = np.zeros((P, K))
+        gained[-1, -2:] = -counts[-1, -2], counts[-1, -2]  # which takes the only row of another
         return cls(
             Moments(counts, counts[..., None] * shifts, second),
             variances,
+            Moments(gained, gained[..., None] * shifts[:, ::-1]),
             variances.sum(axis=2) / 1e9,
             active / active.sum(axis=1, keepdims=True),
             1.0 + np.arange(P),
@@ -126,12 +130,13 @@ def _cutoffs(block: Block, centres: Centres) -> np.ndarray:
     return (levels + above)[widest] / 2
 
 
-def _move(on: Backend, p: Problem, fuzzy: bool = False, **options: bool) -> Record:
+def _move(on: Backend, p: Problem, fuzzy: bool = False, unit: bool = False) -> Record:
     made, centres = p.made, Centres(p.centres.points, p.centres.active)
-    rule = Moving(Stopping(3, tol=0.5), made.floor, 1e-7, **options)
-    sums = FuzzySums(made.totals, made.totals, made.moments)
-    before = Descent(centres, centres.active, made.status)
-    return on.move(before, sums if fuzzy else AssignSums(made.moments, made.squares), rule)
+    rule = Moving(Stopping(3, tol=0.5), made.floor, 1e-7, unit)
+    sums: Any = ReseedingSums(made.moments, made.squares, gains=None if unit else made.gains)
+    if fuzzy:
+        sums = FuzzySums(made.totals, made.totals, made.moments)
+    return on.move(Descent(centres, made.status), sums, rule)
 
 
 def _mixtures(p: Problem, full: bool) -> Mixtures:
@@ -161,7 +166,7 @@ PASSES: dict[str, Callable[[Backend, Problem], Any]] = {
     "fuzzy": lambda on, p: on.fuzzy(p.block, p.centres, FUZZIFIER),
     "fuzzy, rows": lambda on, p: on.fuzzy_rows(p.block, p.centres, FUZZIFIER),
     "whiten": lambda on, p: Whitened(on.whiten(p.covariances, p.least_pivots)),
-    "move, Lloyd": lambda on, p: _move(on, p, stall=True),
+    "move, Lloyd": lambda on, p: _move(on, p),
     "move, unit length": lambda on, p: _move(on, p, unit=True),
     "move, fuzzy": lambda on, p: _move(on, p, fuzzy=True),
     "factor, full": lambda on, p: on.factor(_mixtures(p, True)),

@@ -54,7 +54,7 @@ class Sums(Population):
 
 @dataclass(frozen=True, eq=False)
 class Block(Record):
-    """Finite, centred rows in the backend's memory. There is at least one."""
+    """Centred rows in the backend's memory: at least one, and finite but for holes."""
 
     X: Array  # (n, d) float32 or float64, C-contiguous
     weights: Array | None = None  # (n,) as X, contiguous, not negative; None weighs each row 1
@@ -109,6 +109,13 @@ class AssignSums(Sums):
     moments: Moments
     squares: Array  # (P, K): sum r |z|^2
     distances: Array | None = None  # (P, K): sum r |x - anchor|, if there are anchors
+
+
+@dataclass(frozen=True, eq=False)
+class ReseedingSums(AssignSums):
+    """With what each cluster gains or loses as the empty ones take far rows from the others."""
+
+    gains: Moments | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,13 +115,6 @@ class SparseMatrix:
             return self._scipy @ np.ascontiguousarray(dense, np.float64)
         return on_device.product(self, dense)
 
-    def times_transpose(self, other: Self) -> Array:
-        """Return the ``(n, m)`` float64 products of these rows with those of `other`."""
-        if self.xp is np:
-            return (self._scipy @ other._scipy.T).toarray()
-        parts = spans(len(other), self.n_columns, on_device.DENSE_VALUES)
-        return self.xp.concatenate([self @ other[part].toarray().T for part in parts], axis=1)
-
     def add_rows(self, labels: Array, weights: Array, sums: Array) -> None:
         """Add each row, times its ``(P, n)`` weights, to the ``(P, K, d)`` sums that it names."""
         if self.xp is not np:

@@ -10,11 +10,12 @@ from gpucluster.backend.records import Array, Centres, Population
 
 STEPS, PHASE = 0, 1
 """The columns of a ``(P, 2)`` int32 status. None in its place means that no step was taken."""
-RUNNING, CONVERGED, SPENT, STALLED = range(4)
-"""The phases. A model is spent after its last allowed step, and stalled by an empty cluster."""
+RUNNING, CONVERGED, SPENT = range(3)
+"""The phases. A model is spent after its last allowed step."""
 NEVER = -1.0
 """The tolerance that no step meets."""
 
+LEAST_REMAINDER = 1e-6  # of its weight: more than rounding leaves of a cluster that loses all
 LEAST_WEIGHT = 1e-30  # a component that has lost all its rows still holds its slot
 WILD_SPREAD = 100  # in variance, over the geometric mean of all components
 
@@ -24,7 +25,6 @@ class Descent(Population):
     """Centres on their way to a minimum."""
 
     centres: Centres  # a model that is not running has no active slot, so passes may skip it
-    slots: Array  # (P, K) bool: those that are active while the model runs
     status: Array | None = None
 
 
@@ -68,7 +68,6 @@ class Moving:
     stopping: Stopping
     offset: Array  # (d,) float64: the rows are rounded about it
     eps: float  # of the rows' dtype
-    stall: bool = False  # a model with an empty cluster takes no step, and waits to be reseeded
     unit: bool = False  # each mean is scaled to length 1; at the origin, its centre stays
 
 

@@ -15,14 +15,15 @@ from gpucluster.backend.records import (
     Gaussians,
     GaussianSums,
     Moments,
+    ReseedingSums,
 )
 from gpucluster.backend.states import (
     CONVERGED,
+    LEAST_REMAINDER,
     LEAST_WEIGHT,
     PHASE,
     RUNNING,
     SPENT,
-    STALLED,
     STEPS,
     WILD_SPREAD,
     Descent,
@@ -41,13 +42,25 @@ def mean_shifts(xp: Any, moments: Moments) -> Array:
     return moments.first / xp.maximum(moments.counts, TINY)[..., None]
 
 
+def reseeded(sums: AssignSums | FuzzySums) -> Moments:
+    """Return the moments after the empty clusters have taken their rows, if they take any."""
+    moments, gains = sums.moments, sums.gains if isinstance(sums, ReseedingSums) else None
+    if gains is None:
+        return moments
+    counts = moments.counts + gains.counts
+    kept = counts > LEAST_REMAINDER * moments.counts
+    return Moments(counts * kept, (moments.first + gains.first) * kept[..., None])
+
+
 def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -> Descent:
-    centres, counts, tol = before.centres, sums.moments.counts, rule.stopping.tol
-    points, status = centres.points, _started(xp, before.status, len(counts))
-    if rule.stall:
-        status[:, PHASE] += STALLED * (centres.active & (counts == 0)).any(axis=1)
+    centres, moments, tol = before.centres, reseeded(sums), rule.stopping.tol
+    points, counts, status = (
+        centres.points,
+        moments.counts,
+        _started(xp, before.status, len(before)),
+    )
     moving = centres.active & (status[:, PHASE] == RUNNING)[:, None]
-    shifts = mean_shifts(xp, sums.moments)
+    shifts = mean_shifts(xp, moments)
     if rule.unit:
         lengths = xp.sqrt(_squared_lengths(xp, points + shifts))
         moving &= (lengths > 0) & (counts > 0)
@@ -62,13 +75,12 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
             real = moves > _rounding_moves(xp, points, spreads, rule)
             converged = (counts * moves * real).sum(axis=1) <= tol * sums.objective
         else:
-            real = moves > _rounding_moves(
-                xp, points, sums.squares / xp.maximum(counts, TINY), rule
-            )
+            spreads = sums.squares / xp.where(counts > 0, counts, 1)
+            real = moves > _rounding_moves(xp, points, spreads, rule)
             converged = (moves.sum(axis=1) <= tol) | ~real.any(axis=1)
     _count_step(xp, status, converged, rule.stopping)
     active = centres.active & (status[:, PHASE] == RUNNING)[:, None]
-    return Descent(centres.at(points + shifts, active), before.slots, status)
+    return Descent(centres.at(points + shifts, active), status)
 
 
 def factor(

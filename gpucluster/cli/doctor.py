@@ -15,7 +15,7 @@ from sklearn.datasets import make_blobs
 
 import gpucluster
 from gpucluster.backend import Backend, select_backend
-from gpucluster.backend.choice import VARIABLE, gpu_fault
+from gpucluster.backend.choice import COMPILED, ON_DEVICE, VARIABLE, chooses_by_size, gpu_fault
 from gpucluster.backend.parity import PASSES, TOLERANCES, Problem, Shape, pass_error
 from gpucluster.backend.records import Block
 
@@ -51,7 +51,9 @@ def run(as_json: bool = False) -> int:
 
 def _print_text(backend: Backend, n_rows: int) -> bool:
     print(f"Backend: {backend.name}, {backend.description}")
-    print(f"Why:     {_reason(backend)}\n".replace(". ", ".\n         "))
+    for label, text in ("Why:", _reason(backend)), ("Sizes:", _size_rule(backend)):
+        print(f"{label:9}{text}".replace(". ", ".\n         "))
+    print()
     widths = ", ".join(map(str, sorted({shape.n_features for shape in CHECKED})))
     print(f"Errors are relative to the float64 reference, on {widths} features.")
     print(
@@ -91,6 +93,7 @@ def _print_json(backend: Backend, n_rows: int) -> bool:
             backend=backend.name,
             description=backend.description,
             why=_reason(backend),
+            sizes=_size_rule(backend),
             cpu=select_backend("numba").description,
             free_bytes=int(backend.free_bytes()),
             timed=asdict(replace(TIMED, n_rows=n_rows)),
@@ -141,6 +144,21 @@ def _reason(backend: Backend) -> str:
         return f"{VARIABLE} is set to {backend.name}. {otherwise}"
     fault = gpu_fault()
     return f"No GPU can be used: {fault}" if fault else "A trial compile, launch and product work."
+
+
+def _size_rule(backend: Backend) -> str:
+    """Say which jobs ``auto`` keeps from the backend that it picks for large ones."""
+    if not chooses_by_size("auto", None):
+        return f"{VARIABLE} holds for jobs of any size."
+    limits = [("stays on the CPU", ON_DEVICE)] * backend.on_device + [("uses numpy", COMPILED)]
+    rules = (
+        f"A job on host rows {place} up to {size.values:,.0f} values or {size.work:,.0f} of work. "
+        for place, size in limits
+    )
+    return "".join(rules) + (
+        "Values are rows x (columns + 4). Work is values x the clusters that a row meets in a fit. "
+        f'backend="{backend.name}" overrides this.'
+    )
 
 
 def _lengthened(backend: Backend, problem: Problem, copies: int) -> Problem:

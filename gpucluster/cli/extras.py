@@ -5,13 +5,13 @@ from itertools import repeat
 
 import polars as pl
 
-from gpucluster.report.intake import Extra, is_nameable
+from gpucluster.report.extra import Extra, is_nameable
 from gpucluster.tables.columns import Selection
-from gpucluster.tables.roles import CONFIDENCE, is_whole, reason_to_leave_out
+from gpucluster.tables.roles import is_whole, reason_to_leave_out
 from gpucluster.tables.table import Table
 
 AMOUNTS = (None, "mostly missing")
-MUTE = ("constant", "empty", "row numbers")
+MUTE = ("constant", "empty", "row numbers", "an earlier result")
 
 
 def extras(table: Table, selection: Selection) -> Iterator[Extra]:
@@ -25,7 +25,7 @@ def extras(table: Table, selection: Selection) -> Iterator[Extra]:
         if reason in AMOUNTS:
             amounts.append(name)
         if column.n_numbers and not column.words:
-            names += [name] * (is_whole(column) and not CONFIDENCE.fullmatch(name))
+            names += [name] * is_whole(column)
         elif is_nameable(dtype) and reason not in (*AMOUNTS, "dates"):
             names.append(name)
     if not amounts and not names:

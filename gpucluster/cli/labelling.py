@@ -9,7 +9,7 @@ import polars as pl
 
 from gpucluster.persistence.scaling import final_step
 from gpucluster.report.explanation import tally_rows
-from gpucluster.report.intake import Extra
+from gpucluster.report.extra import Extra
 from gpucluster.report.space import Space
 from gpucluster.report.tally import Tally
 from gpucluster.tables.features import Features

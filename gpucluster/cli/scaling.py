@@ -11,6 +11,7 @@ from gpucluster.data.mapped import is_mapped
 from gpucluster.data.scales import share_a_unit, spread_ratio
 from gpucluster.data.summary import probe_positions, typical_gap
 from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.persistence.scaling import shift_and_scale
 from gpucluster.tables.messages import say
 
 SCALERS = {"standard": StandardScaler, "robust": RobustScaler, "minmax": MinMaxScaler}
@@ -44,14 +45,14 @@ def scaled(X: TableView, scaler: Any) -> np.ndarray | TableView:
         return X.X if scaler is None else scaler.transform(X.X)
     if scaler is None:
         return X
-    zero, one = scaler.inverse_transform(np.outer([0.0, 1.0], np.ones(X.shape[1])))
-    return replace(X, shift=zero, scale=one - zero)
+    shift, scale = shift_and_scale(scaler.inverse_transform, X.shape[1])
+    return replace(X, shift=shift, scale=scale)
 
 
 def _spreads(rows: np.ndarray) -> np.ndarray:
     """Return each varying column's local scale, to which far groups and outliers add little."""
     with np.errstate(over="ignore"):  # the estimator refuses such values, and says why
-        gaps = typical_gap(np, rows, np.ones(len(rows)), len(rows))
+        gaps = typical_gap(rows, np.ones(len(rows)), len(rows))
         spreads = np.minimum(np.nanstd(rows, axis=0), gaps)
     return spreads[np.isfinite(spreads) & (spreads > 0)]
 

@@ -1,4 +1,4 @@
-"""Missing cells: how they come in, and how a mixture fills them."""
+"""Missing cells: how they are marked, and the refusal of a column that has no others."""
 
 import sys
 from typing import Any

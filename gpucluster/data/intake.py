@@ -37,6 +37,8 @@ def as_table(X: Any) -> Array:
         return as_row_blocks(X)
     if is_sparse(X):
         return as_sparse(X)
+    if hasattr(X, "columns") and hasattr(getattr(X, "sparse", None), "to_coo"):
+        return as_sparse(_stored_cells(X))
     if is_device_array(X):
         X = to_cupy(X)
     elif str(getattr(X, "dtype", "")).endswith("bfloat16") and not isinstance(X, TableView):
@@ -50,6 +52,16 @@ def as_table(X: Any) -> Array:
             raise ValueError(f"X is not all numbers: {error}. Pass its numeric columns.") from None
     check_table(X.shape, X.dtype)
     return X
+
+
+def _stored_cells(frame: Any) -> Any:
+    """Return a pandas frame whose columns are all sparse as a SciPy matrix."""
+    if not all(np.array_equal(dtype.fill_value, 0) for dtype in frame.dtypes):
+        raise ValueError(
+            "X has sparse columns whose fill value is not 0. Pass X.sparse.to_dense(), or "
+            "X.fillna(0) if the cells that are not stored mean 0."
+        )
+    return frame.sparse.to_coo()
 
 
 def _as_bfloat16(X: Any) -> np.ndarray:

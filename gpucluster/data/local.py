@@ -25,6 +25,8 @@ from gpucluster.data.view import TableView
 
 CHUNK_VALUES = 1 << 21
 """Enough to repay the cost of starting a pass, few enough to stay in a processor's cache."""
+CHUNK_ROWS_PER_CENTRE = 4
+"""Each chunk of a pass copies the centres, and fewer rows than centres are not worth pruning."""
 SPILL_BYTES = 64 << 20
 """A larger result for the rows of a file goes to a file itself."""
 
@@ -113,6 +115,11 @@ class StreamedRows(LocalRows):
 
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
         return function(self._load(positions))
+
+    def prepare_for(self, n_centres: int) -> None:
+        if not (self.sparse or self.backend.on_device):
+            wanted = CHUNK_ROWS_PER_CENTRE * n_centres * self.n_features
+            self.chunk_values = max(self.chunk_values, wanted)
 
     def resident(self) -> ResidentRows:
         """Load all rows, with no more than one chunk of them unconverted at a time."""

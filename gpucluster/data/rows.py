@@ -95,6 +95,9 @@ class Rows(ABC):
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
         """Return `function` of one chunk that holds the rows at these ascending positions."""
 
+    def prepare_for(self, n_centres: int) -> None:  # noqa: B027
+        """Size the chunks for passes with this many centres, if their size can be chosen."""
+
     def probe(self, function: Callable[[Chunk], T]) -> T:
         """Return `function` of a few thousand rows, spread over all of them."""
         return self.visit(probe_positions(self.n_rows), function)

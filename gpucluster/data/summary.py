@@ -77,7 +77,7 @@ def inverse_cdf(xp: Any, mass: Array, levels: Array) -> Array:
     return xp.minimum(found - series * length, length - 1)
 
 
-def typical_gap(xp: Any, X: Array, weights: Array, n_observations: float) -> Array:
+def typical_gap(X: np.ndarray, weights: np.ndarray, n_observations: float) -> np.ndarray:
     """Estimate each column's local scale from the geometric mean gap between its quantiles.
 
     For a Gaussian column this is the standard deviation. Unlike that, it hardly grows with the
@@ -85,21 +85,21 @@ def typical_gap(xp: Any, X: Array, weights: Array, n_observations: float) -> Arr
     Holes are NaN.
     """
     levels, of_gaussian = _gap_levels(n_observations)
-    order = xp.argsort(X.T, axis=1)
-    columns = xp.arange(X.shape[1])[:, None]
-    ranks = inverse_cdf(xp, weights[order] * ~xp.isnan(X[order, columns]), xp.asarray(levels))
-    quantiles = X[order[columns, ranks], columns]
-    gaps = quantiles[:, 1:] - quantiles[:, :-1]
+    columns = X.T.copy()
+    masses = weights if (weights == weights[0]).all() else weights[columns.argsort(axis=1)]
+    columns.sort(axis=1)  # holes come last
+    ranks = inverse_cdf(np, masses * ~np.isnan(columns), levels)
+    gaps = np.diff(np.take_along_axis(columns, np.atleast_2d(ranks), axis=1))
     n_open = (gaps > 0).sum(axis=1)
-    mean_log = xp.log(xp.where(gaps > 0, gaps, 1)).sum(axis=1) / xp.maximum(n_open, 1)
-    return xp.where(n_open > 0, xp.exp(mean_log - of_gaussian), xp.inf)
+    mean_log = np.log(np.where(gaps > 0, gaps, 1)).sum(axis=1) / np.maximum(n_open, 1)
+    return np.where(n_open > 0, np.exp(mean_log - of_gaussian), np.inf)
 
 
 def probe_gap(probe: Chunk, n_observations: float) -> np.ndarray:
     """Return `typical_gap` of up to `PROBE_ROWS` rows, on the host."""
     backend = probe.backend
     if not backend.on_device:
-        return typical_gap(np, probe.block.X + probe.offset, probe.weights, n_observations)
+        return typical_gap(probe.block.X + probe.offset, probe.weights, n_observations)
     levels, of_gaussian = _gap_levels(n_observations)
     gaps = typical_gaps(backend.xp, probe.block, len(levels) - 1)
     return backend.download(gaps) / np.exp(of_gaussian)

@@ -21,9 +21,10 @@ from gpucluster.estimators.bases.estimator import (
 from gpucluster.estimators.bases.parameters import above, integer, one_of
 from gpucluster.estimators.genetic_gaussian_mixture import holding
 from gpucluster.grouping.cells import finished
-from gpucluster.grouping.evidence import Grouping
+from gpucluster.grouping.evidence import Inquiry
 from gpucluster.grouping.noise import noise_ceilings
 from gpucluster.grouping.tree import by_group, cut_tree, likeliest
+from gpucluster.grouping.verdict import decide
 from gpucluster.search.mixture_search import ROWS_PER_COMPONENT
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.sphere import directions
@@ -80,7 +81,8 @@ class AutoCluster(Clusterer, Search):
         The groups' means. That of a curved group may lie outside it.
     stability_ : ndarray of shape (n_clusters,)
         How well each group recurs in halves of the rows, from 0 to 1: its mean Jaccard index with
-        the likest group found there. Arbitrary slices of a cloud reach up to 0.8.
+        the likest group found there. Arbitrary slices of a cloud reach up to 0.8. It is 1 for
+        under 8 distinct rows, which cannot be halved.
     evidence_ : {"valleys", "graph", "centres"}
         Which evidence decided. "centres" is k-means, for an `n_clusters` that neither can give.
     mixture_ : GeneticGaussianMixture
@@ -177,7 +179,7 @@ class AutoCluster(Clusterer, Search):
             if rows.sparse:
                 searched, reduction = dense_sample(sample, rng)
                 rows = searched
-            cover = Grouping(searched, sampled, k, clock, rng, self.verbose).run()
+            cover = decide(Inquiry(searched, sampled, k, clock, rng, self.verbose))
             if cover.found.cut_short or (clock.expired and not clock.interrupted):
                 warn_out_of_time(self.max_time)
             costly = rows.n_rows * cover.found.mixture.means.size > MOST_FINISHING_WORK
@@ -191,10 +193,10 @@ class AutoCluster(Clusterer, Search):
         self._stabilities = cover.stability  # of every node of the tree
         self._ceilings: np.ndarray | None = None  # for each component, the cost of a noise row
         self._cut(k or min(cover.n_groups, self.max_clusters))
-        if k:
+        if k or not self.stability_.all():
             labels = sample.collect(self._labeller(), host=True)
-            warn_if_empty(np.bincount(labels, minlength=k))
-        elif self.max_clusters > 1:
+            warn_if_empty(np.bincount(labels, minlength=self.n_clusters_))
+        if not k and self.max_clusters > 1:
             warn_if_at_cap(self.n_clusters_, self.max_clusters)
         if self.noise:
             mixture, shares = self.mixture_._gaussians(), self.mixture_.weights_

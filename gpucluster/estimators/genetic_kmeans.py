@@ -16,7 +16,7 @@ from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
 
 ROWS_PER_CLUSTER = 200  # in a search sample, by default
-STEPS_PER_CHILD = 6
+STEPS_PER_CHILD = 10
 """A child is mostly its parents' settled centres, and later generations finish the rest."""
 SCOUTS, SCOUT_PATIENCE = 4, 6
 N_FINALISTS = 4

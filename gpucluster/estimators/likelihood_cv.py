@@ -9,7 +9,7 @@ from gpucluster.estimators.bases.estimator import Clusterer, Search, warn_if_at_
 from gpucluster.estimators.bases.mixture_model import MixtureModel
 from gpucluster.estimators.bases.parameters import at_least, integer, one_of
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
-from gpucluster.solvers.em import as_gaussians, em, require_memory, score
+from gpucluster.solvers.em import em, require_memory, score
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.starts.mixtures import UnitFreeRows, kmeans
 
@@ -106,7 +106,7 @@ class LikelihoodCV(Clusterer, Search, MixtureModel):
             require_memory(rows, kind, n_folds, k, 'Lower cv, or use covariance_type="diag".')
             centres = kmeans(unit_free.rows, np.full(n_folds, k), rng, self.n_init, training)
             fitted = em(sample, unit_free.mixtures(centres, rule), rule, schedule).state.mixtures
-            held_out = as_gaussians(rows.backend, replace(fitted, masks=~training))
+            held_out = rows.backend.factor(replace(fitted, masks=~training))
             sums = sample.gaussian(held_out, moments=False)
             self.criterion_by_k_[k] = -float(sums.log_likelihood.sum() / sums.weight.sum())
             if k > 1 and self.criterion_by_k_[k] > self.criterion_by_k_[k - 1] - self.tol:

@@ -13,7 +13,6 @@ from gpucluster.data import Chunk, Rows
 from gpucluster.data.resolution import RELATIVE_FLOOR
 from gpucluster.search.mixture_search import Found
 from gpucluster.solvers.criteria import Evidence, bic
-from gpucluster.solvers.em import as_gaussians
 
 
 def means_of(backend: Backend, X: Array, labels: np.ndarray) -> np.ndarray:
@@ -51,7 +50,7 @@ def finished(rows: Rows, found: Found) -> Found:
     Covariances stay, as a component would shrink onto any tie among the rows.
     """
     backend, mixture = rows.backend, found.mixture
-    sums = rows.gaussian(as_gaussians(backend, mixture.map(backend.upload))).map(backend.download)
+    sums = rows.gaussian(backend.factor(mixture.map(backend.upload))).map(backend.download)
     assert sums.moments is not None
     weights = np.maximum(sums.moments.counts / sums.weight, LEAST_WEIGHT)
     mixture = replace(mixture, weights=weights, means=mixture.means + mean_shifts(np, sums.moments))

@@ -14,16 +14,15 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
 from gpucluster.grouping.graph import symmetric
-from gpucluster.grouping.modularity import contracted, partition
-from gpucluster.grouping.stability import Halves
+from gpucluster.grouping.modularity import contracted, partition, partitions
+from gpucluster.grouping.stability import Halves, adjusted_rand
 
-CLOSE_CALL = 0.04  # the sampling error of a merit: the next resolutions have a say within it
+CLOSE_CALL = 0.03  # the sampling error of a merit: the next resolutions have a say within it
 LEAST_SHARE = 0.05  # of its weight, that an edge keeps if no partition keeps it
 CELL_RESOLUTION = 32  # gives a few hundred cells, enough to follow a curved boundary
 ROWS_PER_RESOLUTION = 50  # lowers that for a small table, whose cells have about a dozen rows
 CELLS_PER_GROUP = 1.5  # at least, so that the tree has finer levels
-DISCOUNT = 0.9  # on the resolution, as lighter edges are cheaper to cut
-N_ROUNDS = 2
+DISCOUNTS = 1.2 * 2 ** -np.arange(0, 2, 0.5)  # on the halves' resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Communities:
         edges.eliminate_zeros()
         least = min(max(least, CELLS_PER_GROUP * (groups.max() + 1)), len(groups))
         resolution = max(min(len(groups) / ROWS_PER_RESOLUTION, CELL_RESOLUTION), least / 4)
-        while (cells := partition(edges, resolution, self.seed)).max() + 1 < least:
+        while (cells := self._partition(edges, resolution)).max() + 1 < least:
             resolution *= 1.5
         return cells
 
@@ -82,11 +81,26 @@ class Communities:
         return tree
 
     def _at(self, shares: np.ndarray) -> np.ndarray:
-        """Partition the whole graph for a blend of the resolutions."""
-        # With twice the rows, neighbours are nearer, and a boundary cuts a smaller share of edges.
-        discount = DISCOUNT * 2 ** (-1 / max(self.halves.graph.dimension, 1))
-        resolution = discount * np.exp(shares @ np.log(self.halves.resolutions))
-        return partition(self._weighted(shares), resolution, self.seed, N_ROUNDS)
+        """Return the partition of the whole graph that is likest to those at a blend of levels.
+
+        With twice the rows, and with light edges, the same groups come at a lower resolution than
+        in a half. How much lower depends on the data, so several are tried.
+        """
+        halves, (levels,) = self.halves, shares.nonzero()
+        resolutions = DISCOUNTS * np.exp(shares @ np.log(halves.resolutions))
+        found = partitions(halves.graph.backend, self._weighted(shares), resolutions, self.seed)
+        likeness = [
+            sum(
+                shares[at] * adjusted_rand(groups, half)
+                for at in levels
+                for half in halves.labels[at]
+            )
+            for groups in found
+        ]
+        return found[np.argmax(likeness)]
+
+    def _partition(self, edges: csr_array, resolution: float) -> np.ndarray:
+        return partition(self.halves.graph.backend, edges, resolution, self.seed)
 
     def _weighted(self, shares: np.ndarray) -> csr_array:
         edges = self._edges.copy()

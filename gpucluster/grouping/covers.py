@@ -28,6 +28,7 @@ class Cover:
     n_groups: int
     evidence: str  # "valleys", "graph" or "centres"
     stability: np.ndarray | None = None  # of each node
+    merit: float = -np.inf  # of its cut; this if it cannot give the groups asked for
 
     def fills(self, chunk: Chunk, n_groups: int) -> bool:
         """Tell whether the tree has a cut into so many groups, each the likeliest at some row."""

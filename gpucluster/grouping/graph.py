@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from gpucluster.backend import Backend
@@ -24,6 +24,7 @@ LEAST_ROWS = 8  # of a group that far arcs set apart
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    backend: Backend
     targets: np.ndarray  # (n, listed): each row's neighbours, nearest first
     usable: np.ndarray  # (n, listed) bool
     dimension: float  # of the rows, at the scale of their neighbours
@@ -32,25 +33,35 @@ class Graph:
     def of(cls, backend: Backend, X: Array) -> Self:
         """Link at least two rows."""
         near = nearest_rows(backend, X, min(N_LISTED, len(X) - 1))
-        return cls(near.positions, ~_between_far_groups(near), _dimension(near.squares))
+        return cls(backend, near.positions, ~_between_far_groups(near), _dimension(near.squares))
 
     def __len__(self) -> int:
         return len(self.targets)
 
+    @property
+    def hubness(self) -> float:
+        """The share of arcs that would have to move for every row to be the target of as many.
+
+        This is the Robin Hood index (Feldbauer and Flexer). It is about 0.2 in a few dimensions.
+        """
+        targets = self.targets[:, :N_ARCS]
+        counts = np.bincount(targets.ravel(), minlength=len(self))
+        return float(np.maximum(counts - targets.shape[1], 0).sum() / targets.size)
+
     def arcs(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the arcs from every row to the rows of a mask: ``(n, k)`` targets and weights."""
         k = int(np.clip(len(self) // 8, 1, N_ARCS))  # a small table has small groups
-        allowed = members[self.targets] & self.usable
-        chosen = np.argsort(~allowed, axis=1, kind="stable")[:, :k]
-        weights = np.take_along_axis(allowed, chosen, axis=1) / np.arange(1, k + 1)
-        return np.take_along_axis(self.targets, chosen, axis=1), weights
+        allowed, size = members[self.targets] & self.usable, self.targets.size
+        places = np.arange(size, dtype=np.int32).reshape(allowed.shape) + np.int32(size) * ~allowed
+        chosen = np.sort(places, axis=1)[:, :k]
+        return self.targets.take(chosen, mode="wrap"), (chosen < size) / np.arange(1, k + 1)
 
 
 def symmetric(targets: np.ndarray, weights: np.ndarray) -> csr_array:
     """Return the matrix of edges, each of which weighs the sum of its two arcs."""
-    sources, ranks = weights.nonzero()
-    shape = len(targets), len(targets)
-    arcs = coo_array((weights[sources, ranks], (sources, targets[sources, ranks])), shape).tocsr()
+    n, k = targets.shape
+    starts = np.arange(0, n * k + 1, k, dtype=np.int32)
+    arcs = csr_array((weights.ravel(), targets.astype(np.int32).ravel(), starts), (n, n))
     return arcs + arcs.T
 
 

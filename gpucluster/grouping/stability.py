@@ -1,11 +1,12 @@
 """A population of graph partitions, each of a random half of the rows, and how well they agree.
 
 Halves come in disjoint pairs, so what the two of a pair agree on is in the distribution, not in
-the draw. Each half is partitioned at every resolution, and its rows vote for the others' groups.
+the draw.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import Self
 
 import numpy as np
@@ -14,34 +15,27 @@ from scipy.special import entr
 from tqdm.auto import tqdm
 
 from gpucluster.backend.simd.threads import allowed_threads, run_tasks
-from gpucluster.grouping.graph import Graph, symmetric
-from gpucluster.grouping.modularity import ladder
+from gpucluster.grouping.graph import Graph
+from gpucluster.grouping.levels import levels_of, resolutions_for
 from gpucluster.solvers.clock import Clock
 
-N_PAIRS = 8
-N_VOTERS = 8
-ROWS_PER_RESOLUTION = 160  # past a resolution of 32, which gives groups of about 30 rows
-COARSEST = -13  # power of two, at which hardly an edge is cut
-PLATEAU = 0.005  # in merit
-DETAIL = 0.25
-"""A partition's merit is its stability times this power of its entropy. With none, two or three
-coarse groups nearly always win."""
-
-
-def merit(stability: np.ndarray | float, entropy: np.ndarray | float) -> np.ndarray:
-    return np.asarray(stability * entropy**DETAIL)
+N_PAIRS = 8  # in a round
+MOST_ERROR = 0.02  # in agreement
+OTHER_COUNT = 4 / 3  # the factor in the number of groups from which an answer is another
+PLATEAU = 0.003  # in merit
+DOUBTFUL, LIKELY, SURE = 0.1, 0.3, 0.75  # agreements
 
 
 def entropy_of(sizes: np.ndarray) -> float:
     return float(entr(sizes / sizes.sum()).sum())
 
 
-def chance_agreement(dimension: np.ndarray) -> np.ndarray:
+def chance_agreement(dimension: np.ndarray | float) -> np.ndarray:
     """Return the adjusted Rand index of two arbitrary tilings of a space of this dimension.
 
     Measured on Gaussians and boxes: 0.62 on a line, 0.49 in a plane, 0.23 in five dimensions.
     """
-    return 0.8 * 0.78**dimension
+    return 0.8 * np.power(0.78, dimension)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,48 +45,63 @@ class Halves:
     graph: Graph
     resolutions: np.ndarray  # (R,), falling
     members: np.ndarray  # (P, n) bool
-    labels: np.ndarray  # (R, P, n) int32: the group of every row, member or not
+    labels: np.ndarray  # (R, P, n) int16: the group of every row, member or not
 
     @classmethod
-    def draw(cls, graph: Graph, rng: np.random.Generator, clock: Clock, verbose: bool) -> Self:
-        """Partition `N_PAIRS` pairs of halves, or as many as there is time for."""
-        finest = np.log2(max(32, len(graph) / ROWS_PER_RESOLUTION)).round()
-        resolutions = 2.0 ** np.arange(finest, COARSEST - 1, -1)
-        firsts = rng.permuted(np.tile(np.arange(len(graph)) % 2 == 0, (N_PAIRS, 1)), axis=1)
-        members = np.stack([firsts, ~firsts], axis=1).reshape(2 * N_PAIRS, -1)
-        seeds = rng.integers(1, 2**31, len(members)).tolist()
-        labels = np.empty((len(resolutions), *members.shape), np.int32)
-        done = np.zeros(len(members), bool)
+    def draw(
+        cls, graph: Graph, rng: np.random.Generator, clock: Clock, verbose: bool, n_rounds: int = 4
+    ) -> Self:
+        """Partition halves in rounds, until the best agreement is well measured or time is up."""
+        drawn: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-        def work(p: int) -> None:
-            if p < 2 or not clock.expired:
-                labels[:, p], done[p] = _levels(graph, members[p], resolutions, seeds[p]), True
+        def work(task: tuple[int, np.ndarray, int]) -> None:
+            position, members, seed = task
+            if position < 2 or not clock.expired:
+                drawn[position] = members, levels_of(graph, members, seed)
                 bar.update()
 
-        with tqdm(total=len(members), unit=" halves", disable=not verbose) as bar:
-            run_tasks(work, range(len(members)), allowed_threads())
-        whole = done.reshape(-1, 2).all(axis=1).repeat(2)
-        counts = labels[:, whole].max(axis=2)
-        n_levels = min(len(counts), (counts != counts[-1]).any(axis=1).sum() + 3)  # the rest repeat
-        return cls(graph, resolutions[:n_levels], members[whole], labels[:n_levels, whole])
+        with tqdm(unit=" halves", disable=not verbose) as bar:
+            for start in range(0, 2 * N_PAIRS * n_rounds, 2 * N_PAIRS):
+                firsts = rng.permuted(np.tile(np.arange(len(graph)) % 2 == 0, (N_PAIRS, 1)), axis=1)
+                members = np.stack([firsts, ~firsts], axis=1).reshape(2 * N_PAIRS, -1)
+                seeds = rng.integers(1, 2**31, len(members)).tolist()
+                run_tasks(work, zip(count(start), members, seeds), allowed_threads())
+                halves = cls._of(graph, [drawn[p] for p in sorted(drawn) if p ^ 1 in drawn])
+                if clock.expired or halves._error <= MOST_ERROR:
+                    break
+        return halves
+
+    @classmethod
+    def _of(cls, graph: Graph, drawn: list[tuple[np.ndarray, np.ndarray]]) -> Self:
+        members, levels = zip(*drawn, strict=True)
+        labels = np.stack(levels, axis=1)
+        counts = labels.max(axis=2)
+        n_levels = (counts != counts[-1]).any(axis=1).sum() + 3  # the rest repeat
+        return cls(
+            graph, resolutions_for(len(graph))[:n_levels], np.array(members), labels[:n_levels]
+        )
 
     @cached_property
     def entropies(self) -> np.ndarray:
         """The mean entropy of each resolution's partitions."""
         return np.array([np.mean([entropy_of(np.bincount(p)) for p in at]) for at in self.labels])
 
-    @cached_property
+    @property
     def agreements(self) -> np.ndarray:
         """How well pairs agree at each resolution: 0 is chance, and 1 is exactly."""
-        pairs = self.labels.reshape(len(self.labels), -1, 2, len(self.graph))
-        rand = np.array([np.mean([_adjusted_rand(*pair) for pair in at]) for at in pairs])
-        # However many dimensions there are, 2^b tiles of an elongated cloud use about 1 + b.
-        chance = chance_agreement(np.minimum(self.graph.dimension, 1 + self.entropies / np.log(2)))
-        return (rand - chance) / (1 - chance)
+        return self._of_pairs.mean(axis=1)
 
     @property
     def merits(self) -> np.ndarray:
-        return np.where(self.entropies > 0, merit(self.agreements, self.entropies), -1)
+        """Each resolution's agreement, times a credit for detail, without which two groups win.
+
+        In many dimensions the credit is the share of pairs of rows that are told apart. In few,
+        where tiles can agree by luck, it is nearer that share's root. If the halves agree clearly
+        at any resolution, the others get -1, so that a small, firm group is not lost to tiles.
+        """
+        clear = self.agreements >= self._bar
+        counted = clear if clear.any() else self.entropies > 0
+        return np.where(counted, self.agreements * self._credits, -1)
 
     @property
     def best(self) -> int:
@@ -105,9 +114,17 @@ class Halves:
         return float(self.agreements[self.best])
 
     @property
+    def clear(self) -> bool:
+        return self.agreement >= self._bar
+
+    @property
     def n_groups(self) -> float:
         """How many equal groups would have the entropy of the best resolution's."""
         return float(np.exp(self.entropies[self.best]))
+
+    @property
+    def merit(self) -> float:
+        return float(self.merits[self.best])
 
     def recurrence(self, cells: np.ndarray, sets: np.ndarray) -> np.ndarray:
         """Return how well each set of cells recurs, given as ``(S, K)`` bool and each row's cell.
@@ -117,33 +134,43 @@ class Halves:
         """
         sums, n_cells = csr_array(sets, dtype=np.float32), sets.shape[1]
         sizes = sums @ np.bincount(cells, minlength=n_cells).astype(np.float32)
-        best = np.zeros((len(self.members), len(sets)))
-        for levels in self.labels:
-            for half, groups in enumerate(levels):
-                table = _table(cells, groups, n_cells).astype(np.float32)
-                shared = sums @ table
-                unions = np.maximum(sizes[:, None] + table.sum(axis=0) - shared, 1)
-                best[half] = np.maximum(best[half], (shared / unions).max(axis=1))
+        best = np.empty((len(self.members), len(sets)))
+
+        def work(half: int) -> None:
+            table = np.hstack([_table(cells, level, n_cells) for level in self.labels[:, half]])
+            shared = sums @ table.astype(np.float32)
+            unions = sizes[:, None] + table.sum(axis=0, dtype=np.float32) - shared
+            best[half] = (shared / np.maximum(unions, 1)).max(axis=1)
+
+        run_tasks(work, range(len(best)), allowed_threads())
         return best.mean(axis=0)
 
+    @cached_property
+    def _of_pairs(self) -> np.ndarray:
+        pairs = self.labels.reshape(len(self.labels), -1, 2, len(self.graph))
+        rand = np.array([[adjusted_rand(*pair) for pair in at] for at in pairs])
+        # However many dimensions there are, 2^b tiles of an elongated cloud use about 1 + b.
+        chance = chance_agreement(np.minimum(self.graph.dimension, 1 + self.entropies / np.log(2)))
+        return (rand - chance[:, None]) / (1 - chance[:, None])
 
-def _levels(graph: Graph, members: np.ndarray, resolutions: np.ndarray, seed: int) -> np.ndarray:
-    targets, weights = graph.arcs(members)
-    targets = np.maximum(members.cumsum() - 1, 0)[targets]
-    levels = ladder(symmetric(targets[members], weights[members]), resolutions, seed)
-    voters, says = targets[:, :N_VOTERS], weights[:, :N_VOTERS]
-    voted = [_vote(level[voters], says) for level in levels]
-    return np.array(voted + voted[-1:] * (len(resolutions) - len(voted)))
+    @property
+    def _bar(self) -> float:
+        """An agreement that structureless rows do not reach: 0.45 in a plane, 0.3 at least."""
+        return float(LIKELY * (1 + chance_agreement(self.graph.dimension)))
 
+    @property
+    def _credits(self) -> np.ndarray:
+        return (1 - np.exp(-self.entropies)) ** (1 - chance_agreement(self.graph.dimension))
 
-def _vote(ballots: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return each row's label of most weight."""
-    winners = ballots[:, 0].copy()
-    (split,) = (ballots != ballots[:, :1]).any(axis=1).nonzero()
-    ballots = ballots[split]
-    support = np.einsum("nij,nj->ni", ballots[:, :, None] == ballots[:, None], weights[split])
-    winners[split] = ballots[np.arange(len(split)), support.argmax(axis=1)]
-    return winners
+    @property
+    def _error(self) -> float:
+        """The largest standard error of the best agreement, and of any that might overtake it."""
+        errors = self._of_pairs.std(axis=1) / np.sqrt(len(self.members) / 2)
+        hopes = self.agreements + errors
+        unlike = abs(self.entropies - self.entropies[self.best]) > np.log(OTHER_COUNT)
+        rivals = unlike & (hopes * self._credits >= self.merit)
+        rivals[self.best] = True
+        return float(errors[rivals & (hopes >= DOUBTFUL)].max(initial=0))
 
 
 def _table(a: np.ndarray, b: np.ndarray, n_a: int) -> np.ndarray:
@@ -151,7 +178,7 @@ def _table(a: np.ndarray, b: np.ndarray, n_a: int) -> np.ndarray:
     return np.bincount(a.astype(np.int64) * n_b + b, minlength=n_a * n_b).reshape(n_a, n_b)
 
 
-def _adjusted_rand(a: np.ndarray, b: np.ndarray) -> float:
+def adjusted_rand(a: np.ndarray, b: np.ndarray) -> float:
     """As scikit-learn's, without its checks, and 0 where both have one group."""
     table = _table(a, b, int(a.max()) + 1)
     both, in_a, in_b, in_all = (

@@ -5,11 +5,12 @@ Tied values within a column are spread out, as `spreading` says.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucluster.backend.neighbours import nearest_rows
-from gpucluster.backend.records import Block
+from gpucluster.backend.records import Array, Block
 from gpucluster.data import Chunk, ResidentRows
 from gpucluster.data.resolution import resolution
 from gpucluster.grouping.graph import FAR, LEAST_ROWS, N_LISTED
@@ -27,6 +28,13 @@ class Distinct:
     weights: np.ndarray  # of all copies
 
 
+class Untied(NamedTuple):
+    """The same rows twice."""
+
+    real: ResidentRows
+    spread: ResidentRows  # without ties within a column; `real` itself if it has none
+
+
 def untied(
     sample: ResidentRows,
     scales: np.ndarray,
@@ -35,8 +43,8 @@ def untied(
     *,
     sampled: bool,
     always: bool = False,
-) -> ResidentRows:
-    """Return up to about `size` rows with the same groups and no ties, or `sample` if it has none.
+) -> Untied:
+    """Return up to about `size` rows with the same groups and no repeats.
 
     `scales` divide the columns for distances. If the rows are `sampled`, a heavy one stands for
     others like it, not for copies of itself. `always` is as in `Spread.of`.
@@ -50,22 +58,28 @@ def untied(
     positions = distinct.positions.repeat(copies)
     weights = (weights / copies).repeat(copies)
     if not spread and len(positions) == len(chunk) and sample.summary.weight == len(chunk):
-        return sample
+        return Untied(sample, sample)
 
-    chunk = chunk.subset(positions)
-    X = chunk.block.X
-    if spread and (spread := Spread.of(chunk, scales, always=always)):
-        X = spread.applied(backend, X, ~far.repeat(copies), rng)
-    block = Block(X, backend.upload(weights.astype(X.dtype)))
-    rows, before = ResidentRows(replace(chunk, block=block), sample.offset), sample.summary
-    rows.units, total = sample.units, float(weights.sum())
-    rows.summary = replace(
+    chunk, before, total = chunk.subset(positions), sample.summary, float(weights.sum())
+    summary = replace(
         before,
         weight=total,
         n_observations=total / before.row_weight,
         n_effective=min(before.n_effective, 1 / ((weights / total) ** 2).sum()),
     )
-    return rows
+
+    def rows_at(X: Array) -> ResidentRows:
+        block = Block(X, backend.upload(weights.astype(X.dtype)))
+        rows = ResidentRows(replace(chunk, block=block), sample.offset)
+        rows.units, rows.summary = sample.units, summary
+        return rows
+
+    real = rows_at(chunk.block.X)
+    if spread and (spread := Spread.of(chunk, scales, always=always)):
+        return Untied(
+            real, rows_at(spread.applied(backend, chunk.block.X, ~far.repeat(copies), rng))
+        )
+    return Untied(real, real)
 
 
 def _distinct(chunk: Chunk, scales: np.ndarray) -> Distinct:

@@ -1,5 +1,6 @@
 """A model is an estimator, or a pipeline that scales its columns before one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,3 +18,9 @@ def unscale(model: Any, points: np.ndarray) -> np.ndarray:
     for _, scaler in reversed(model.steps[:-1] if isinstance(model, Pipeline) else []):
         points = np.asarray(scaler.inverse_transform(points))
     return points
+
+
+def shift_and_scale(undo: Callable[[np.ndarray], np.ndarray], width: int) -> np.ndarray:
+    """Return both rows of ``(x - shift) / scale``, given the function that undoes it."""
+    zero, one = undo(np.outer([0.0, 1.0], np.ones(width)))
+    return np.stack([zero, one - zero])

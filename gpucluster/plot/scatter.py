@@ -1,6 +1,7 @@
 """Rows coloured by cluster, with centres, ellipses and outliers."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from scipy.spatial.distance import cdist
 from sklearn.preprocessing import normalize
 
 from gpucluster.data.sparse import is_sparse
-from gpucluster.persistence.scaling import final_step, unscale
+from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.plot.canvas import FAINT, INK, colours, holder, prepare
 from gpucluster.plot.projection import PROJECTIONS, Plane, choose_plane, named_plane, neighbour_map
-from gpucluster.report.intake import Subject, sample
 from gpucluster.report.layout import percent
 from gpucluster.report.space import Space
+from gpucluster.report.subject import Subject, sample
 from gpucluster.solvers.covariance import COVARIANCE_TYPES
 
 ELLIPSE_RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a Gaussian in the plane
@@ -69,7 +70,7 @@ def clusters(
         raise ValueError(f"projection is {projection!r}. Pass one of {PROJECTIONS}.")
     subject = Subject.of(model, X)
     model, estimator, table = subject.model, final_step(model), subject.table
-    names = subject.names or [f"column {j + 1}" for j in range(table.shape[1])]
+    names = subject.titles
     affordable = np.inf if is_sparse(table) else max(max_points, MOST_VALUES // len(names))
     rows, n_rows = sample(table, int(min(LOOKED_AT_PER_POINT * max_points, affordable)))
     space = Space(model, np.ones(estimator.n_features_in_))
@@ -155,8 +156,8 @@ def _ellipses(ax: Axes, model: Any, plane: Plane, palette: np.ndarray) -> None:
     if width != len(plane.origin) or (width > 2 and n_components > MOST_PROJECTED_ELLIPSES):
         return
     means = unscale(model, mixture.means_)
-    units = np.diff(unscale(model, np.outer([0, 1], np.ones(width))), axis=0)
-    basis = units.T * plane.basis
+    _, scale = shift_and_scale(partial(unscale, model), width)
+    basis = scale[:, None] * plane.basis
     kind = COVARIANCE_TYPES[mixture.covariance_type_]
     covariances = kind.expand(mixture.covariances_, n_components, width)
     owners = getattr(final_step(model), "component_labels_", np.arange(n_components))

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpucluster.report.layout import align, columns_of, figures, one_line, pack, percent
 from gpucluster.tables.messages import count
+from gpucluster.tables.notation import is_number
 
 SCREEN = (100, 24)  # where there is no terminal to ask
 MOST_PRINTED = 60
@@ -32,7 +33,7 @@ class Trait:
 
     def __str__(self) -> str:
         mean, _, difference = figures([self.mean, self.others], 3, also=[self.mean - self.others])
-        return f"{one_line(self.column)} {mean} ({'+' * (self.effect > 0)}{difference})"
+        return f"{_titled(self.column)} {mean} ({'+' * (self.effect > 0)}{difference})"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Value:
     others: float
 
     def __str__(self) -> str:
-        return f"{one_line(self.column)}: {one_line(self.value, 40)}, {percent(self.share)}"
+        return f"{_titled(self.column)}: {one_line(self.value, 40)}, {percent(self.share)}"
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,11 @@ class Description:
         elif examples:
             examples = [f"e.g. {', '.join(examples)}"]
         return extra[:LEADING_EXTRAS] + traits + extra[LEADING_EXTRAS:] + examples
+
+
+def _titled(column: str) -> str:
+    """Keep a name that is a number from being read as one of the figures beside it."""
+    return f"column {one_line(column)}" if is_number(column) else one_line(column)
 
 
 def _inert(text: str) -> str:

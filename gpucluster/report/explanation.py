@@ -12,15 +12,9 @@ from gpucluster.data import is_lazy
 from gpucluster.data.sparse import is_sparse
 from gpucluster.report.contrast import description
 from gpucluster.report.description import Description
-from gpucluster.report.intake import (
-    Extra,
-    Subject,
-    as_columns,
-    numbers_of,
-    others_of,
-    take,
-)
+from gpucluster.report.extra import Extra
 from gpucluster.report.space import Space
+from gpucluster.report.subject import Subject, as_columns, numbers_of, others_of, take
 from gpucluster.report.tally import Sums, Tally
 from gpucluster.tables.roles import MOST_LOOSE_COLUMNS
 
@@ -65,12 +59,13 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
         tally = tally_rows(space, table, Extra.of(others, table.shape[0]))
     if not tally.n_rows:
         raise ValueError("X has no rows. Pass the rows to describe.")
-    names = subject.names or [f"column {j + 1}" for j in range(width)]
+    names = subject.titles
     sources = {j: name for j, name in subject.sources.items() if name in tally.extra_sums}
     if sources:
         tally = _in_own_units(tally, sources)
         names = [sources.get(j, name) for j, name in enumerate(names)]
-    return description(space, tally, names, subject.names is None and is_vectors(table))
+    nameless = subject.names in (None, list(map(str, range(width))))  # as pandas numbers them
+    return description(space, tally, names, nameless and is_vectors(table))
 
 
 def is_vectors(table: Any) -> bool:

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +13,9 @@ from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.records import Array
 from gpucluster.data.sparse import as_sparse, is_sparse, stored_values
-from gpucluster.persistence.scaling import final_step, unscale
+from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.persistence.state import SCALERS
-from gpucluster.report.intake import as_rows, sample
+from gpucluster.report.subject import as_rows, sample
 
 PROBE_VALUES = 1 << 20
 
@@ -72,9 +73,9 @@ class Space:
         if not isinstance(self.model, Pipeline) or len(self.model) == 1:
             return X
         if self.only_scales and is_device_array(X):  # scikit-learn's scalers take none
-            ends = unscale(self.model, np.outer([0, 1], np.ones(X.shape[1])))
-            zero, one = home_of(X).upload(ends)
-            return (X - zero) / (one - zero)
+            undo = partial(unscale, self.model)
+            shift, scale = home_of(X).upload(shift_and_scale(undo, X.shape[1]))
+            return (X - shift) / scale
         names, pandas = getattr(self.model, "feature_names_in_", None), sys.modules.get("pandas")
         if names is not None and pandas and not self.only_scales:  # a step may pick columns by name
             X = pandas.DataFrame(X, columns=names)

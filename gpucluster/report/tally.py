@@ -10,7 +10,7 @@ from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.backend.sparse import SparseMatrix
 from gpucluster.data.sparse import as_sparse, is_sparse
-from gpucluster.report.intake import Extra
+from gpucluster.report.extra import Extra
 from gpucluster.report.space import Space, home_of
 
 N_TYPICAL = 3

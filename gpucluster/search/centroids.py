@@ -5,7 +5,7 @@ moves a centre from where it is least useful to where the error is high, as brea
 does (Fritzke 2020).
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,11 +55,14 @@ class CentroidEncoding(Encoding[Centroids]):
         return Scored(improved.squares.sum(axis=1), improved)
 
     def breed(self, population: Scored[Centroids], rng: np.random.Generator) -> Centroids:
-        mothers, fathers = tournament(population.costs, 2 * self.size, rng).reshape(2, -1)
-        children = _crossover(population.genomes[mothers], population.genomes[fathers], rng)
-        mutants = (rng.random(self.size) < MUTATION_RATE) | (mothers == fathers)
-        if mutants.any():
-            children.points[mutants] = _relocate(children[mutants], rng)
+        mothers, fathers = tournament(population.costs, (self.size + 1) // 2 * 2, rng).reshape(
+            2, -1
+        )
+        with one_blas_thread():
+            children = _crossover(population.genomes[mothers], population.genomes[fathers], rng)
+            mutants = (rng.random(len(children)) < MUTATION_RATE) | np.tile(mothers == fathers, 2)
+            if mutants.any():
+                children.points[mutants] = _relocate(children[mutants], rng)
         return children
 
     def survive(
@@ -72,36 +75,31 @@ class CentroidEncoding(Encoding[Centroids]):
 
 
 def _crossover(mothers: Centroids, fathers: Centroids, rng: np.random.Generator) -> Centroids:
-    """Pair the parents' centres, and take one of each pair."""
-    partners = _in_batches(_partners, mothers.points, fathers.points)
-    children, slots = np.nonzero(rng.random(partners.shape) < 0.5)
+    """Pair the parents' centres, and give one of each pair to either of two children."""
+    partners = _partners(mothers.points, fathers.points)
+    n_couples, k = partners.shape
+    maternal = np.arange(partners.size).reshape(n_couples, k)
+    paternal = partners.size + maternal[:, :1] + partners
+    swapped = rng.random(partners.shape) < 0.5
+    picks = np.where([swapped, ~swapped], paternal, maternal).reshape(-1, k)
 
-    def mix(maternal: np.ndarray, paternal: np.ndarray) -> np.ndarray:
-        mixed = maternal.copy()
-        mixed[children, slots] = paternal[children, partners[children, slots]]
-        return mixed
+    def inherit(*both: np.ndarray) -> np.ndarray:
+        return np.concatenate(both).reshape(-1, *both[0].shape[2:]).take(picks, axis=0)
 
-    return mothers.map(mix, fathers)
+    return mothers.map(inherit, fathers)
 
 
 def _partners(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """Pair centres that are each other's nearest, and the rest at the least total distance."""
-    squares, each = _squared_distances(ours, theirs), np.arange(len(ours))[:, None]
-    partners, suitors, slots = (
-        squares.argmin(axis=2),
-        squares.argmin(axis=1),
-        np.arange(ours.shape[1]),
-    )
-    ours_paired, theirs_paired = suitors[each, partners] == slots, partners[each, suitors] == slots
-    n_single = (~ours_paired).sum(axis=1)
-    single, free = (
-        np.argsort(paired, axis=1, kind="stable")[:, : n_single.max()]
-        for paired in (ours_paired, theirs_paired)
-    )
-    distances = np.sqrt(abs(squares[each[..., None], single[..., None], free[:, None]]))
-    for couple, n in enumerate(n_single.tolist()):
-        matches = linear_sum_assignment(distances[couple, :n, :n])[1]
-        partners[couple, single[couple, :n]] = free[couple, matches]
+    left, right = _distance_factors(ours, theirs)
+    partners = np.concatenate([table.argmin(axis=2) for _, table in _tables(left, right)])
+    suitors = np.concatenate([table.argmin(axis=2) for _, table in _tables(right, left)])
+    each, slots = np.arange(len(ours))[:, None], np.arange(ours.shape[1])
+    ours_single, theirs_single = suitors[each, partners] != slots, partners[each, suitors] != slots
+    for couple in np.flatnonzero(ours_single.sum(axis=1)):
+        single, free = ours_single[couple].nonzero()[0], theirs_single[couple].nonzero()[0]
+        distances = np.sqrt(abs(left[couple, single] @ right[couple, free].T))
+        partners[couple, single] = free[linear_sum_assignment(distances)[1]]
     return partners
 
 
@@ -109,7 +107,7 @@ def _relocate(genomes: Centroids, rng: np.random.Generator) -> np.ndarray:
     """Return the centres, with one that is cheap to lose moved into a cluster of high error."""
     n_genomes, _, n_features = genomes.points.shape
     each = np.arange(n_genomes)
-    losses = _in_batches(_merge_costs, genomes.points, genomes.counts)
+    losses = _merge_costs(genomes.points, genomes.counts)
     lost, split = _near_the_least(losses, rng), _near_the_least(-genomes.squares, rng)
     counts = genomes.counts[each, split]
     spreads = np.sqrt(genomes.squares[each, split] / np.where(counts > 0, counts, 1) / n_features)
@@ -122,27 +120,31 @@ def _relocate(genomes: Centroids, rng: np.random.Generator) -> np.ndarray:
 def _merge_costs(points: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return by how much the error grows if a cluster joins its best partner (Ward's cost)."""
     reciprocals, slots = 1 / np.maximum(counts, TINY), np.arange(counts.shape[1])
-    costs = _squared_distances(points, points)
-    costs /= reciprocals[:, None] + reciprocals[..., None]
-    costs[:, slots, slots] = np.inf
-    return costs.min(axis=1)
+    least = np.empty(counts.shape)
+    for some, costs in _tables(*_distance_factors(points, points)):
+        costs /= reciprocals[some, None] + reciprocals[some, :, None]
+        costs[:, slots, slots] = np.inf
+        least[some] = costs.min(axis=1)
+    return least
 
 
-def _squared_distances(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """Return ``(P, k, k)`` squared distances. Their rounding may mislead a child, but no result."""
-    middles = ours.mean(axis=1, keepdims=True)
+def _distance_factors(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two ``(P, k, d + 2)`` arrays, whose rows' products are the squared distances.
+
+    Their rounding may mislead a child, but no result.
+    """
+    middles = np.einsum("pkd->pd", ours)[:, None] / ours.shape[1]
     a, b = ours - middles, theirs - middles
     a_norms, b_norms = (np.einsum("pkd,pkd->pk", x, x)[..., None] for x in (a, b))
     ones = np.ones_like(a_norms)
-    return np.dstack([-2 * a, a_norms, ones]) @ np.dstack([b, ones, b_norms]).swapaxes(1, 2)
+    return np.dstack([-2 * a, a_norms, ones]), np.dstack([b, ones, b_norms])
 
 
-def _in_batches(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-    """Apply `function` to a few genomes at a time, whose tables of distances stay in the cache."""
-    n_genomes, k, d = arrays[0].shape
-    batches = spans(n_genomes, k * (k + d), BATCH_VALUES)
-    with one_blas_thread():
-        return np.concatenate([function(*(array[some] for array in arrays)) for some in batches])
+def _tables(left: np.ndarray, right: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield a few genomes at a time, with their ``(k, k)`` products, which stay in the cache."""
+    columns = np.ascontiguousarray(right.swapaxes(1, 2))
+    for some in spans(len(left), left.shape[1] ** 2, BATCH_VALUES):
+        yield some, left[some] @ columns[some]
 
 
 def _near_the_least(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

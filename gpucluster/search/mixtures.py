@@ -66,9 +66,11 @@ class MixtureSpace:
         self, rows: Rows, candidates: Candidates, schedule: Schedule, *, sampled: bool = False
     ) -> Scored[Candidates]:
         """Run EM on the candidates, a type at a time, and score them. `rows` may be `sampled`."""
+        types = np.unique(candidates.types).tolist()
 
-        def refined(position: int) -> Scored[Candidates]:
-            rule, start = self.rules[position], self.of_type(candidates, position)
+        def refined(index: int, models: slice = slice(None)) -> Scored[Candidates]:
+            position = types[index]
+            rule, start = self.rules[position], self.of_type(candidates, position)[models]
             fits = em(rows, start, rule, schedule).state.map(rows.backend.download)
             charges = _charges(rows, fits.mixtures) if sampled else fits.mixtures.active
             n_paid = charges.sum(axis=1)
@@ -82,13 +84,12 @@ class MixtureSpace:
                 mixtures = replace(mixtures, covariances=as_matrices(mixtures.covariances))
             return Scored(costs, Candidates(mixtures, np.full(len(costs), position)))
 
-        types = np.unique(candidates.types).tolist()
         if not isinstance(rows, ResidentRows):
-            return _joined([refined(position) for position in types])
-        slots, d = np.bincount(candidates.types, candidates.sizes), rows.n_features
+            return _joined([refined(index) for index in range(len(types))])
+        pairs, d = rows.n_rows * candidates.sizes, rows.n_features
         values = [d * (d + 1) / 2 if rule.kind.scatter == "full" else d for rule in self.rules]
-        works = [rows.n_rows * slots[position] * (values[position] + 7) for position in types]
-        return _joined(rows.backend.each(refined, types, works))
+        works = [pairs[candidates.types == position] * (values[position] + 7) for position in types]
+        return _joined(rows.backend.each(refined, works))
 
 
 def affordable_types(rows: Rows) -> list[str]:

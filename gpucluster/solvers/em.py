@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucluster.backend import Backend
-from gpucluster.backend.records import Centres, Gaussians
+from gpucluster.backend.records import Centres
 from gpucluster.backend.states import Mixtures, Progress
 from gpucluster.backend.updates import TINY
 from gpucluster.data import Rows
@@ -27,11 +26,6 @@ def require_memory(
         f"in {rows.n_features} dimensions"
     )
     rows.backend.require(WORKING_COPIES * 8 * n_values, purpose, remedy)
-
-
-def as_gaussians(backend: Backend, mixtures: Mixtures) -> Gaussians:
-    """Factor the covariances, for a pass."""
-    return backend.factor(mixtures)
 
 
 def from_partition(rows: Rows, centres: Centres, rule: CovarianceRule) -> Mixtures:

@@ -13,7 +13,6 @@ from gpucluster.backend.states import (
     NEVER,
     PHASE,
     RUNNING,
-    STALLED,
     STEPS,
     Descent,
     Progress,
@@ -85,12 +84,12 @@ def iterate(
 
 def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
     """Return a pass for a solver's steps. Each call may overwrite the sums of the last."""
-    chunk = _plain_chunk(rows)
+    chunk = plain_chunk(rows)
     direct = rows.backend.repeated(name, chunk.block, chunk.offset, *options) if chunk else None
     return direct or (lambda models: getattr(rows, name)(models, *options))
 
 
-def _plain_chunk(rows: Rows) -> Chunk | None:
+def plain_chunk(rows: Rows) -> Chunk | None:
     """Return the rows as one chunk, if they are one, and its passes are the backend's own."""
     if not isinstance(rows, ResidentRows) or rows.sparse or rows.holed:
         return None
@@ -103,29 +102,20 @@ def descend(
     step: Callable[[Judged], Judged],
     schedule: Schedule,
     shape: tuple[int, Scatter | None],
-    rescue: Callable[[Judged], Judged] | None = None,
 ) -> Run[Judged]:
     """Repeat `step`: a pass with `shape` for its slots and scatter, and an update by the backend.
 
     Where the passes skip finished models, the population stays whole and the host looks only
-    every few steps. Elsewhere it looks at each, and retires them. `rescue` takes the step of the
-    models that have stalled.
+    every few steps. Elsewhere it looks at each, and retires them.
     """
-    backend, blind = rows.backend, schedule.tol is None and rescue is None
-    every = backend.steps_per_look(rows.n_features, *shape) if _plain_chunk(rows) else 1
-
-    def look(state: Judged) -> tuple[Judged, np.ndarray]:
-        status = backend.download(state.status)
-        if rescue is not None and STALLED in status[:, PHASE].tolist():
-            state = rescue(state)
-            status = backend.download(state.status)
-        return state, status
+    backend, blind = rows.backend, schedule.tol is None
+    every = backend.steps_per_look(rows.n_features, *shape) if plain_chunk(rows) else 1
 
     def watched(state: Judged) -> tuple[Judged, Array | None]:
+        state = step(state)
         if blind:
-            return step(state), None
-        state, status = look(step(state))
-        phases = status[:, PHASE]
+            return state, None
+        phases = backend.download(state.status)[:, PHASE]
         return state, phases == CONVERGED if np.count_nonzero(phases) else None
 
     if every == 1 or blind or not schedule.max_iter:
@@ -138,6 +128,6 @@ def descend(
             schedule.on_step()
         expired = schedule.clock.expired
         if expired or n_steps % every == 0 or n_steps >= schedule.max_iter:
-            state, status = look(state)
+            status = backend.download(state.status)
             if expired or RUNNING not in status[:, PHASE]:
                 return Run(state, status[:, STEPS].astype(np.int64), status[:, PHASE] == CONVERGED)

@@ -11,7 +11,7 @@ from gpucluster.backend.updates import TINY, maximise
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.em import em_step
-from gpucluster.solvers.lloyd import worst_rows
+from gpucluster.solvers.reseeding import worst_rows
 from gpucluster.solvers.sphere import directions
 
 

@@ -11,7 +11,7 @@ from gpucluster.tables.notation import is_number
 from gpucluster.tables.roles import reasons_to_leave_out
 from gpucluster.tables.survey import Column, Survey, survey
 from gpucluster.tables.table import Table
-from gpucluster.tables.vectors import column_names
+from gpucluster.tables.vectors import columns_of_entries
 
 DOUBTFUL_REASONS = (
     "text among",
@@ -78,12 +78,12 @@ def match_columns(table: Table, model: Any, options: Namespace) -> Selection:
         used = resolve(table, options.columns)
     elif wanted is not None and (headed or set(wanted) <= set(table.columns)):
         is_literal = _named(table, wanted[0]) is not None
-        used = _by_name(table, list(wanted) if is_literal else column_names(wanted))
+        used = _by_name(table, list(wanted) if is_literal else columns_of_entries(wanted))
     else:
         used = _by_position(table, found, width)
         say(f"Without names on both sides, columns match by position: {_in_brief(table, used)}.")
     if table.width(used) != width:
-        names = "" if wanted is None else f" ({listing(column_names(wanted))})"
+        names = "" if wanted is None else f" ({listing(columns_of_entries(wanted))})"
         noun = "column" if table.vectors.keys().isdisjoint(used) else "number"
         raise Mistake(
             f"The model takes {count(width, noun)}{names}, but {table.name} gives "

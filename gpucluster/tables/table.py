@@ -74,9 +74,8 @@ class Words:
 class Numbers:
     """A batch as numbers."""
 
-    values: (
-        np.ndarray
-    )  # (n, d), not finite where there is no number; a vector spans several columns
+    values: np.ndarray
+    """Not finite where there is no number. A vector spans several columns."""
     words: dict[str, Words] = field(default_factory=dict)
 
 

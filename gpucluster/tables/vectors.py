@@ -88,7 +88,7 @@ def entry_names(column: str, length: int) -> list[str]:
     return [f"{column}[{j}]" for j in range(length)]
 
 
-def column_names(entries: Sequence[str]) -> list[str]:
+def columns_of_entries(entries: Sequence[str]) -> list[str]:
     """Undo `entry_names` wherever it was applied."""
     names: list[str] = []
     for column, run in groupby(entries, lambda name: (m := ENTRY_NAME.fullmatch(name)) and m[1]):

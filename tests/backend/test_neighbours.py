@@ -31,6 +31,7 @@ def test_neighbours_are_those_of_brute_force(backend_name, dtype, n, d, k):
     assert_exact(found(select_backend(backend_name), X, k), X)
 
 
+@pytest.mark.slow_for("cupy")
 def test_rows_that_the_product_cannot_tell_apart_are_settled(backend_name):
     X = np.random.default_rng(0).normal(size=(300, 3)).astype(np.float32)
     X[::2] += 1e4
@@ -51,3 +52,10 @@ def test_no_table_of_all_pairs_is_made(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(X) ** 2 / 4
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_scores_that_overflow_lead_to_no_row_beyond_the_table():
+    X = np.random.default_rng(0).normal(size=(30, 4)).astype(np.float32)
+    X[0] = 1e30
+    assert found(select_backend("numba"), X, 29).positions.max() < len(X)

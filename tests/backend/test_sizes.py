@@ -38,6 +38,7 @@ def test_the_rule(n_rows, n_features, visits, name):
     assert backend_for_size(n_rows, n_features, visits) == name
 
 
+@pytest.mark.slow
 def test_a_small_job_loads_neither_the_compiler_nor_cupy(tmp_path):
     code = """
 import sys, gpucluster

@@ -29,6 +29,7 @@ def test_a_working_gpu(capsys, kind):
         assert doctor.run() == 0
     report = capsys.readouterr().out
     assert report.startswith("Backend: cupy, CUDA kernels on ")
+    assert "stays on the CPU up to 100,000 values or 2,000,000,000 of work" in report
     assert [line[:28].strip() for line in report.splitlines()[-2 - len(PASSES) : -2]] == [*PASSES]
 
 
@@ -38,10 +39,13 @@ def test_without_a_gpu_it_checks_the_cpu_and_names_the_extra(capsys, monkeypatch
     report = capsys.readouterr().out
     assert report.startswith("Backend: numba")
     assert "CuPy is not installed" in report
+    assert "uses numpy up to 4,000 values" in report
+    assert "stays on the CPU" not in report
     assert 'pip install "gpucluster[cuda13]"' in report
     assert report.endswith("Every pass matches the reference.\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bug", "word"),
     [("counted * cost() * 1.01f", "MISMATCH"), ("threadIdx.x ? 0 : group_sum(1, 2)", "FAILED")],
@@ -56,12 +60,15 @@ def test_it_explains_the_variable(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setenv("GPUCLUSTER_BACKEND", "numpy")
     assert doctor.run() == 0
-    assert "GPUCLUSTER_BACKEND is set to numpy" in capsys.readouterr().out
+    report = capsys.readouterr().out
+    assert "GPUCLUSTER_BACKEND is set to numpy" in report
+    assert "holds for jobs of any size" in report
     monkeypatch.setenv("GPUCLUSTER_BACKEND", "cupy")
     assert doctor.run() == 1
     assert "GPUCLUSTER_BACKEND=cupy needs a working GPU" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SIMULATED, REAL])
 def test_json_has_every_pass_and_whole_fits_beside_the_cpu(capsys, kind):
     with cupy_on(kind):
@@ -75,6 +82,7 @@ def test_json_has_every_pass_and_whole_fits_beside_the_cpu(capsys, kind):
     assert all(run["seconds"] > 0 and run["n_clusters"] == 3 for run in fit["backends"].values())
 
 
+@pytest.mark.slow
 def test_json_stays_valid_when_things_go_wrong(capsys, monkeypatch):
     def report():
         assert doctor.run(as_json=True) == 1

@@ -34,6 +34,7 @@ def test_the_example_needs_no_options(command, penguins):
     assert imread("out.png").std() > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n_used", "left_out"),
     [("penguins_raw.csv", 6, "Sample Number"), ("diamonds.csv.gz", 7, "cut")],
@@ -45,6 +46,7 @@ def test_untidy_public_files_are_read(name, n_used, left_out, command, data_file
     assert summary["n_rows"] == len(pd.read_csv(data_file(name)))
 
 
+@pytest.mark.slow
 def test_the_raw_penguins_are_their_three_species(command, data_file):
     summary = command.summary("fit", data_file("penguins_raw.csv"), "-o", "out.csv")
     labelled = pd.read_csv("out.csv").dropna(subset="cluster")
@@ -240,6 +242,7 @@ def test_help_imports_nothing_heavy():
     assert not {"numpy", "polars", "sklearn", "tqdm"} & set(json.loads(modules))
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly(points, tmp_path):
     reading, writing = os.pipe()
     os.close(reading)

@@ -24,6 +24,7 @@ def test_rows_with_holes_are_dropped_unasked_and_the_option_is_named(command):
     np.testing.assert_array_equal(np.load("o.npy") == -2, HOLED)
 
 
+@pytest.mark.slow_for("auto", "genetic")
 @pytest.mark.parametrize("method", ["auto", "kmeans", "genetic-kmeans", "gmm", "genetic-gmm"])
 def test_every_row_with_a_value_is_labelled(method, command):
     options = ["-m", method, "-k", "3", "--missing", "use", "--model", "m", "--plot", "p.png"]

@@ -64,3 +64,10 @@ def test_the_command_takes_a_model_saved_from_python(command, points):
     gpucluster.save(model, "m")
     pd.DataFrame(points, columns=["a", "b"]).to_csv("new.csv")
     np.testing.assert_array_equal(predicted(command), model.labels_)
+
+
+def test_earlier_labels_explain_nothing(command, penguins):
+    command.succeeds("fit", penguins, "-m", "gmm", "-k", "3", "--model", "m", "-o", "o.csv")
+    for job in ["predict", "m"], ["fit", "-m", "gmm", "-k", "3"]:
+        fresh, again = (command.summary(*job, file)["clusters"] for file in (penguins, "o.csv"))
+        assert again == fresh

@@ -35,6 +35,7 @@ def test_vectors_are_clustered_unscaled_and_every_column_is_kept(suffix, command
     np.testing.assert_array_equal(np.load("again.npy"), labelled["cluster"])
 
 
+@pytest.mark.slow
 def test_with_no_options_the_labels_are_the_librarys(command):
     FRAME.with_columns(v=pl.Series(X[:, :6].tolist(), dtype=pl.List(pl.Float32))).write_parquet("v")
     command.succeeds("fit", "v", "-o", "labelled.parquet")

@@ -29,6 +29,7 @@ def shipped(graph, keys, **options):
     return dask.get(graph, keys, **options)
 
 
+@pytest.mark.slow_for("dask-None", "file-150-AutoCluster")
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("place", "search_size"), [("file", 150), ("dask", 150), ("dask", None)])
 def test_large_inputs(name, place, search_size, mapped, request):

@@ -20,6 +20,7 @@ from gpucluster.data.resolution import resolution
 from gpucluster.estimators.gaussian_mixture import INIT_PARAMS
 from gpucluster.solvers.covariance import COVARIANCE_TYPES
 from tests.backend.test_holes import expectation
+from tests.catalogue import blobs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -155,6 +156,7 @@ def test_bounds_pass_over_a_column_that_is_nearly_all_holes():
         assert_allclose(rows.bounds(), [[0, 50], [4999, 60]])
 
 
+@pytest.mark.slow_for("GeneticGaussianMixture-cupy")
 def test_each_estimator_finds_the_groups(make, backend_name):
     model = make(backend=backend_name).fit(X.astype(np.float32))
     assert adjusted_rand_score(CLASSES, model.labels_) > 0.9
@@ -263,6 +265,14 @@ def test_a_seed_borrows_its_missing_cells_from_its_own_group(backend_name):
     assert_allclose(np.where(np.isnan(X[some]), np.nan, points), X[some])
     medians = np.where(np.isnan(X[some]), np.nanmedian(X, axis=0), X[some])
     assert abs(points - WHOLE[some]).mean() < 0.4 * abs(medians - WHOLE[some]).mean()
+
+
+def test_a_donors_own_holes_do_not_bring_it_near_the_middle_group():
+    whole, groups = blobs(600, 4, 3)
+    holed = np.where(np.random.default_rng(0).random(whole.shape) < 0.4, np.nan, whole)
+    (some,) = np.nonzero(~np.isnan(holed).all(axis=1))
+    with opened(holed, None, "numpy", reading=USE) as rows:
+        assert abs(rows.take(some).X - 20 * groups[some, None]).max() < 6
 
 
 def test_many_centres_in_wide_rows():

@@ -24,6 +24,7 @@ def spherical_kmeans(centres):
     return centres, labels
 
 
+@pytest.mark.slow_for("cupy")
 @pytest.mark.parametrize("dtype", [np.float16, bfloat16, np.int8, np.uint8, np.int16, ">u2"])
 def test_narrow_values_give_the_bits_of_float32(backend_name, dtype):
     narrow, model = (UNIT * 50 + 60).astype(dtype), KMeans(4, backend=backend_name, random_state=0)
@@ -40,6 +41,7 @@ def test_a_bfloat16_tensor_on_the_host_is_read_by_its_bits(monkeypatch):
     assert_array_equal(model.predict(tensor), model.labels_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float16, bfloat16])
 def test_half_precision_is_fitted_without_a_copy(monkeypatch, dtype):
     monkeypatch.setattr(local, "CHUNK_VALUES", 1 << 16)
@@ -62,6 +64,7 @@ def test_cosine_is_spherical_kmeans_wherever_the_rows_are(store):
     assert model.inertia_ == pytest.approx(2 * (1 - (UNIT @ centres.T).max(axis=1)).sum())
 
 
+@pytest.mark.slow_for("cupy")
 @pytest.mark.parametrize("scale", [1, 1e-30, 1e30])
 def test_cosine_on_each_backend_at_any_length(backend_name, scale):
     model = KMeans(4, init=X[:4], tol=0, metric="cosine", backend=backend_name)

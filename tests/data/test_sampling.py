@@ -51,6 +51,7 @@ def test_many_wild_rows_do_not_crowd_out_the_rest():
     assert (abs(sample).max(axis=1) < 100).sum() > 700
 
 
+@pytest.mark.slow_but("True")
 @pytest.mark.parametrize("weighted", [False, True])
 def test_sums_are_unbiased(weighted):
     rng = np.random.default_rng(0)

@@ -2,6 +2,7 @@ import tracemalloc
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -60,7 +61,6 @@ def test_a_sample_and_its_products(backend_name):
     dense = backend.download(sample.toarray())
     assert 50 < len(dense) <= 100
     assert (dense[:, None] == DENSE).all(axis=2).any(axis=1).all()
-    assert_allclose(backend.download(sample.times_transpose(sample[3:9])), dense @ dense[3:9].T)
     assert_allclose(backend.download(sample @ backend.upload(DENSE.T)), dense @ DENSE.T)
 
 
@@ -70,6 +70,15 @@ def test_formats_and_dtypes(form, dtype):
     values, model = (DENSE * 9).astype(dtype), KMeans(4, init=DENSE[:4] * 9)
     expected = model.fit(values).cluster_centers_
     assert_allclose(model.fit(form(values)).cluster_centers_, expected, atol=1e-5, strict=True)
+
+
+def test_a_frame_of_sparse_columns_is_sparse_rows():
+    frame = pd.DataFrame(DENSE).add_prefix("word")
+    model = KMeans(4, init=DENSE[:4]).fit(frame.astype(pd.SparseDtype(float, 0)))
+    assert_array_equal(model.labels_, KMeans(4, init=DENSE[:4]).fit(DENSE).labels_)
+    assert list(model.feature_names_in_) == list(frame)
+    with pytest.raises(ValueError, match="fill value is not 0"):
+        model.fit(frame.astype(pd.SparseDtype(float, np.nan)))
 
 
 def test_duplicates_are_added_and_the_matrix_is_left_alone():

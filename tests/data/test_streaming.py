@@ -75,6 +75,7 @@ def peak_bytes(action):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["file", "view of a file", "no room for a copy"])
 def test_no_copy_of_the_table_is_made(large, mapped, monkeypatch, kind):
     monkeypatch.setattr(local, "CHUNK_VALUES", 1 << 16)
@@ -88,6 +89,7 @@ def test_no_copy_of_the_table_is_made(large, mapped, monkeypatch, kind):
     assert peak_bytes(lambda: model.predict(large)) < large.nbytes / 4
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the resident size of one mapping")
 @pytest.mark.parametrize(("mode", "order"), [("r", "F"), ("r+", "C")])
 def test_the_pages_of_a_file_are_released(large, mapped, mode, order):

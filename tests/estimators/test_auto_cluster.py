@@ -38,11 +38,13 @@ def test_moons_are_two_groups_of_several_components(moons):
     assert adjusted_rand_score(groups, model.labels_) > 0.99
 
 
+@pytest.mark.slow
 def test_rings_are_told_apart_though_their_centres_coincide():
     X, groups = make_circles(1000, noise=0.04, factor=0.5, random_state=0)
     assert adjusted_rand_score(groups, fit(X).labels_) == 1
 
 
+@pytest.mark.slow_but("500-normal")
 @pytest.mark.parametrize("shape", ["normal", "uniform", "lognormal"])
 @pytest.mark.parametrize("n", [500, 3000])
 def test_one_blob_is_one_group(shape, n):
@@ -51,6 +53,7 @@ def test_one_blob_is_one_group(shape, n):
     assert not model.labels_.any()
 
 
+@pytest.mark.slow
 def test_a_constant_column_does_not_make_close_groups_flat():
     X = np.random.default_rng(0).normal(size=(200, 2))
     X[::2, 0] += 4
@@ -60,6 +63,7 @@ def test_a_constant_column_does_not_make_close_groups_flat():
     assert model.n_clusters_ == 2
 
 
+@pytest.mark.slow
 def test_background_noise_is_neither_a_group_nor_a_bridge():
     X, groups = blobs(900, 2, 3)
     model = fit(np.vstack([X, np.random.default_rng(1).uniform(-10, 50, (400, 2))]))
@@ -69,22 +73,26 @@ def test_background_noise_is_neither_a_group_nor_a_bridge():
     )  # a far tail row may be background
 
 
+@pytest.mark.slow
 def test_wild_rows_do_not_blur_the_groups():
     X, groups = blobs(900, 2, 3)
     model = fit(np.vstack([X, np.random.default_rng(1).normal(size=(100, 2)) * 1e5]))
     assert adjusted_rand_score(groups, model.labels_[:900]) == 1
 
 
+@pytest.mark.slow
 def test_a_stray_row_is_no_group():
     assert fit(np.vstack([blobs(500, 2, 1)[0], [[40, 40]]])).n_clusters_ == 1
 
 
+@pytest.mark.slow
 def test_integers_are_not_split_by_value():
     X, groups = blobs(4000, 2, 2)
     model = fit(X.round())
     assert adjusted_rand_score(groups, model.labels_) == 1
 
 
+@pytest.mark.slow
 def test_a_repeated_value_at_the_edge_of_a_shape_is_no_group():
     rng = np.random.default_rng(0)
     square = rng.integers(100, size=(3000, 2))
@@ -92,6 +100,7 @@ def test_a_repeated_value_at_the_edge_of_a_shape_is_no_group():
     assert model.n_clusters_ == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 0])
 def test_twenty_far_rows_among_many_are_a_group(spread):
     X = np.random.default_rng(0).normal(size=(400_000, 2))
@@ -102,6 +111,7 @@ def test_twenty_far_rows_among_many_are_a_group(spread):
     assert np.flatnonzero(model.labels_).tolist() == list(range(far.start, far.stop))
 
 
+@pytest.mark.slow
 def test_units_and_origins_change_nothing(moons):
     X, _, model = moons
     other = fit(X * [1e-3, 5e4] + [7, -1e3])
@@ -149,6 +159,7 @@ def test_an_unfitted_model_cannot_be_cut():
         AutoCluster().cut(2)
 
 
+@pytest.mark.slow_but("normal-2")
 @pytest.mark.parametrize("k", [2, 5, 12])
 @pytest.mark.parametrize("shape", ["normal", "laplace"])
 def test_n_clusters_is_met_even_if_the_rows_are_one_blob(shape, k):
@@ -156,6 +167,7 @@ def test_n_clusters_is_met_even_if_the_rows_are_one_blob(shape, k):
     assert model.n_clusters_ == len(set(model.labels_)) == k
 
 
+@pytest.mark.slow
 def test_max_clusters_caps_the_groups_and_warns():
     X, groups = blobs(500, 2, 5)
     with pytest.warns(ConvergenceWarning, match="cap of 3"):
@@ -187,11 +199,13 @@ def test_ctrl_c_gives_the_best_so_far(monkeypatch):
     assert adjusted_rand_score(groups, model.labels_) == 1
 
 
+@pytest.mark.slow
 def test_three_groups_of_penguins_are_the_species(penguins):
     X, species = penguins
     assert adjusted_rand_score(species, fit(X, 3).labels_) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_gentoo_penguins_are_never_mixed_with_others(penguins, seed):
     X, species = penguins
@@ -202,6 +216,7 @@ def test_gentoo_penguins_are_never_mixed_with_others(penguins, seed):
     assert not set(model.labels_[gentoo]) & set(model.labels_[~gentoo])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_isotopes_do_not_split_a_species_by_year(data_file, seed):
     table = pd.read_csv(data_file("penguins_raw.csv"))
@@ -211,6 +226,7 @@ def test_isotopes_do_not_split_a_species_by_year(data_file, seed):
     assert adjusted_rand_score(table.Species[X.index], model.labels_) > 0.95
 
 
+@pytest.mark.slow
 def test_holes_make_no_group_between_two():
     X, groups = blobs(1000, 2, 2)
     X[:, 1] -= 20 * groups

@@ -67,6 +67,7 @@ def test_the_model_is_its_mixture(wide):
     assert model.history_[0] == pytest.approx(mixture.bic(X), rel=0.01)
 
 
+@pytest.mark.slow_but("3")
 @pytest.mark.parametrize("k", [1, 3, 20])
 def test_n_clusters_is_met(wide, k):
     X, groups, _ = wide
@@ -75,6 +76,7 @@ def test_n_clusters_is_met(wide, k):
     assert k != 3 or adjusted_rand_score(groups // 3, labels) == 1
 
 
+@pytest.mark.slow
 def test_weights_leave_rows_out_and_order_the_groups(wide):
     X, groups, _ = wide
     model = fit(X, sample_weight=groups)
@@ -107,6 +109,7 @@ def test_streamed_dask_and_saved_models_agree(wide, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_handwritten_digits():
     X, digits = load_digits(return_X_y=True)
     assert adjusted_rand_score(digits, fit(X).labels_) > 0.8
@@ -120,6 +123,7 @@ def test_the_default_cap_allows_hundreds_of_groups():
     assert adjusted_rand_score(groups, model.labels_) > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 0])
 def test_twenty_far_vectors_are_a_group(spread):
     X = np.random.default_rng(0).normal(size=(20_000, 70)).astype(np.float32)
@@ -127,6 +131,7 @@ def test_twenty_far_vectors_are_a_group(spread):
     assert np.flatnonzero(fit(X, search_size=1000).labels_).tolist() == list(range(500, 520))
 
 
+@pytest.mark.slow_but("round-100")
 @pytest.mark.parametrize("d", [12, 100])
 @pytest.mark.parametrize("shape", ["round", "decaying", "box", "lognormal"])
 def test_a_cloud_is_one_group(shape, d):
@@ -139,6 +144,7 @@ def test_a_cloud_is_one_group(shape, d):
     assert model.stability_.tolist() == [1]
 
 
+@pytest.mark.slow
 def test_cosine_counts_rows_by_direction(wide):
     X, groups, _ = wide
     model = fit(X * np.random.default_rng(0).lognormal(0, 3, (len(X), 1)), metric="cosine")
@@ -170,6 +176,7 @@ def test_narrow_sparse_rows_are_their_dense_selves(wide):
     assert adjusted_rand_score(model.labels_, fit(sparse.csr_array(X)).labels_) == 1
 
 
+@pytest.mark.slow
 def test_noise_is_the_background():
     X, groups = blobs(900, 2, 3)
     X = np.vstack([X, np.random.default_rng(1).uniform(-10, 50, (300, 2))])
@@ -182,6 +189,7 @@ def test_noise_is_the_background():
     assert (model.cut(2, X).labels_ == -1).mean() == pytest.approx(0.25, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["normal", "uniform"])
 def test_a_clean_cloud_has_little_noise(shape):
     X = getattr(np.random.default_rng(0), shape)(size=(1000, 2))
@@ -207,3 +215,18 @@ def test_a_released_model_has_no_stability_to_cut(wide):
     for name in ("stability_", "_stabilities", "_ceilings", "_reduction"):
         delattr(old, name)
     assert not hasattr(old.cut(3, wide[0]), "stability_")
+
+
+@pytest.mark.parametrize(("d", "apart", "spread"), [(100, 0.7, 2), (300, 0.5, 1.6)])
+def test_a_broad_group_is_not_merged_into_a_tight_one(d, apart, spread):
+    rng, groups = np.random.default_rng(0), np.arange(1200) % 3
+    X = rng.normal(size=(1200, d)) * np.where(groups, spread, 1)[:, None]
+    X += apart * rng.normal(size=(3, d))[groups]
+    X[0] = 9999  # which would drag a mean away
+    assert adjusted_rand_score(groups, AutoCluster(random_state=0).fit_predict(X)) > 0.85
+
+
+def test_groups_in_one_direction_from_the_mean_stay_apart():
+    groups = np.arange(1200) % 4
+    X = np.random.default_rng(0).normal(size=(1200, 100)) + 3 * groups[:, None]
+    assert adjusted_rand_score(groups, AutoCluster(random_state=0).fit_predict(X)) == 1

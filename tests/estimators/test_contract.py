@@ -34,10 +34,20 @@ def excused(estimator):
     return EXCUSED | dict.fromkeys(checks, "They take whatever has predict_proba for a classifier.")
 
 
+@pytest.mark.slow
 @parametrize_with_checks([make(name) for name in NAMES], expected_failed_checks=excused)
 def test_scikit_learn_checks(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")
     check(estimator)
+
+
+@parametrize_with_checks(
+    [make(name, backend="numpy") for name in ("KMeans", "GaussianMixture")],
+    expected_failed_checks=excused,
+)
+def test_scikit_learn_checks_of_its_own_classes_without_kernels(estimator, check, monkeypatch):
+    """The checks use many widths, and each would compile kernels of its own."""
+    test_scikit_learn_checks(estimator, check, monkeypatch)
 
 
 @every_estimator
@@ -58,6 +68,7 @@ def test_common_results(name, capsys):
     assert not captured.out
 
 
+@pytest.mark.slow_but("KMeans", "GaussianMixture")
 @every_estimator
 def test_every_form_of_a_table_gives_the_same_bits(name):
     X = np.round(blobs(90, 2, 3)[0] * 10)
@@ -76,6 +87,7 @@ def test_every_form_of_a_table_gives_the_same_bits(name):
         assert_array_equal(make(name).fit(form).cluster_centers_, expected)
 
 
+@pytest.mark.slow_but("KMeans", "GaussianMixture", "GeneticKMeans")
 @every_estimator
 def test_works_in_a_pipeline_and_a_grid_search(name):
     X, groups = blobs(180, 2, 3)
@@ -85,6 +97,7 @@ def test_works_in_a_pipeline_and_a_grid_search(name):
     assert search.fit(X, groups).best_score_ > 0.85
 
 
+@pytest.mark.slow_for("AutoCluster")
 @every_estimator
 def test_a_refit_forgets_the_first_fit_unless_it_fails(name):
     narrow, wide = pd.DataFrame(blobs(90, 2, 3)[0], columns=["a", "b"]), blobs(120, 4, 3)[0]
@@ -138,6 +151,7 @@ def test_bad_input_is_refused_with_its_cause(name, X, weights, message):
         make(name).fit(X, sample_weight=weights)
 
 
+@pytest.mark.slow_for("AutoCluster")
 @every_estimator
 def test_sparse_rows_are_fitted_or_refused_with_the_remedy(name):
     X, model = blobs(90, 2, 3)[0], make(name)

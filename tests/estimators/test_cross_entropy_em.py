@@ -14,17 +14,20 @@ from tests.catalogue import blobs, make
 IRIS, SPECIES = load_iris(return_X_y=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_nearest_mean_errors_are_within_the_papers(dataset, name):
     assert np.median(errors("EM+", *dataset(name), range(5))) <= TABLES[name][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["EMM", "Refine"])
 def test_beats_em_from_a_random_assignment_on_iris(method):
     ours, plain = (np.median(errors(each, IRIS, SPECIES, range(5))) for each in (method, "EM"))
     assert ours == 5 < plain
 
 
+@pytest.mark.slow_for("cupy")
 @pytest.mark.parametrize("stopping", ["log_likelihood", "parameters"])
 def test_centroid_assignment_labels_rows_by_their_nearest_mean(backend_name, stopping):
     model = make("CrossEntropyEM", assign="centroid", stopping=stopping, n_subsamples=4)

@@ -102,6 +102,7 @@ def test_verbose_interval_spaces_the_reports(capsys):
     assert f"Step 6: mean log-likelihood {model.lower_bounds_[5]:.6g}" in report
 
 
+@pytest.mark.slow_for("cupy-upper factors", "cupy-lower factors")
 @every_type
 @pytest.mark.parametrize("spread", ["upper factors", "lower factors", "covariances"])
 def test_a_mixture_set_by_hand_predicts_and_samples(backend_name, covariance_type, spread):
@@ -136,6 +137,7 @@ def test_parts_set_by_hand_that_do_not_agree_are_refused():
         model.predict(X)
 
 
+@pytest.mark.slow_for("cross-entropy", "refine")
 @pytest.mark.parametrize("init_params", INIT_PARAMS)
 def test_more_starts_never_give_a_worse_mixture(init_params):
     for seed in range(3):

@@ -9,6 +9,7 @@ from gpucluster import GAKREM, LikelihoodCV
 from tests.catalogue import blobs
 
 
+@pytest.mark.slow_but("0")
 @pytest.mark.parametrize("seed", range(3))
 def test_old_faithful(dataset, seed):
     X, _ = dataset("faithful.csv")
@@ -18,6 +19,7 @@ def test_old_faithful(dataset, seed):
     assert (np.diff(model.history_) <= 0).all()
 
 
+@pytest.mark.slow_but("3-2")
 @pytest.mark.parametrize(("k", "d"), [(3, 2), (7, 4), (10, 4)])
 def test_the_papers_generator(k, d):
     X, groups = paper_data(k, d, np.random.default_rng(k))
@@ -26,6 +28,7 @@ def test_the_papers_generator(k, d):
     assert rand_score(groups, model.labels_) == 1
 
 
+@pytest.mark.slow_for("icl")
 @pytest.mark.parametrize(("criterion", "k"), [("log_k", 2), ("bic", 3), ("icl", 3)])
 def test_only_the_papers_criterion_merges_close_clusters(criterion, k):
     X, groups = blobs(600, 2, 3)

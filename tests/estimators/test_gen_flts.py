@@ -45,6 +45,7 @@ def test_the_mean_penalty_keeps_the_papers_two_clusters():
 GRID = 11.0 * np.indices((3, 3)).reshape(2, -1).T
 
 
+@pytest.mark.slow_but("30-2", "0-2")
 @pytest.mark.parametrize("centres", [PAPER_CENTRES, GRID, 15 * np.eye(4, 8)], ids=len)
 @pytest.mark.parametrize("noise_per_70", [0, 30])
 def test_auto_spares_clusters_and_trims_far_noise(centres, noise_per_70):
@@ -53,6 +54,7 @@ def test_auto_spares_clusters_and_trims_far_noise(centres, noise_per_70):
     assert far >= 0.9 or not noise_per_70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_features", "n_small"), [(8, 50), (2, 20)])
 def test_auto_does_not_trade_a_small_cluster_for_a_split_large_one(n_features, n_small):
     groups = np.arange(600) < n_small
@@ -91,6 +93,7 @@ def test_finds_the_best_of_all_masks(local_search, parameters):
     assert model.objective_ - price * (~model.outlier_mask_).sum() == pytest.approx(least)
 
 
+@pytest.mark.slow_for("cupy")
 @pytest.mark.parametrize("search_size", ["auto", 200])
 def test_wild_rows_are_trimmed_exactly(backend_name, search_size):
     X, groups = blobs(990, 2, 3)

@@ -24,6 +24,7 @@ def three_clusters(kind):
     return np.vstack([rng.normal(size=(300, 4)) @ A + 15 * i for i, A in enumerate(SHAPES[kind])])
 
 
+@pytest.mark.slow_but("tied")
 @pytest.mark.parametrize("kind", SHAPES)
 def test_it_finds_the_size_and_type_that_drew_the_rows(kind):
     X = three_clusters(kind)
@@ -58,6 +59,7 @@ def test_icl_joins_what_bic_divides():
     ] == [2, 1]
 
 
+@pytest.mark.slow
 def test_resolution_keeps_components_off_single_integers():
     X = np.random.default_rng(0).normal(size=(2000, 2)).round()
     assert fit(X, reg_covar="resolution").n_clusters_ == 1
@@ -97,6 +99,7 @@ def test_bad_parameters_are_refused(parameters, message):
         fit(blobs(30, 2, 3)[0], **parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "k"), [("sipu_r15", 15), ("sipu_d31", 31)])
 def test_it_finds_many_close_clusters(dataset, name, k):
     X, classes = dataset(f"battery/{name}.csv.gz")

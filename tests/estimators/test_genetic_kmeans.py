@@ -21,6 +21,7 @@ def test_finds_the_optimum_that_enumeration_does():
     assert model.history_[-1] == pytest.approx(model.inertia_)
 
 
+@pytest.mark.slow
 def test_comes_near_the_best_known_on_u1060(dataset):
     X, _ = dataset("tsplib_u1060.csv")
     inertias = [GeneticKMeans(50, random_state=seed).fit(X).inertia_ for seed in range(3)]

@@ -55,6 +55,7 @@ def test_tiny_float32_inertia(backend_name):
     assert make("KMeans", 2, backend=backend_name).fit(X).inertia_ == pytest.approx(4e-6, rel=2e-3)
 
 
+@pytest.mark.slow_for("AutoCluster")
 @every_estimator
 @pytest.mark.parametrize("dtypes", [(np.float32, np.float64), (np.float64, np.float32)])
 def test_predicts_in_the_other_precision(name, dtypes):
@@ -63,6 +64,7 @@ def test_predicts_in_the_other_precision(name, dtypes):
     assert_array_equal(model.predict(X.astype(dtypes[1])), model.labels_)
 
 
+@pytest.mark.slow_for("AutoCluster", "1", "2")
 @pytest.mark.parametrize("name", [*MIXTURES, "AutoCluster"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mixture_ignores_a_large_noise_column(name, seed):
@@ -71,6 +73,7 @@ def test_a_mixture_ignores_a_large_noise_column(name, seed):
     assert_finds(groups, make(name, 2, random_state=seed).fit_predict(X))
 
 
+@pytest.mark.slow_but("KMeans", "GaussianMixture", "FuzzyCMeans", "GenFLTS")
 @every_estimator
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
@@ -88,6 +91,8 @@ def test_fewer_distinct_rows_than_clusters(name):
     assert adjusted_rand_score(X.argmax(axis=1), model.labels_) == 1
 
 
+@pytest.mark.slow_but("KMeans", "GaussianMixture", "GeneticGaussianMixture")
+@pytest.mark.slow_for("wide")
 @every_estimator
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("kind", ["all equal", "constant column", "twin columns", "wide"])
@@ -126,6 +131,7 @@ def test_weighted_inertia_and_transform(name, backend_name):
     assert_allclose(np.sort(model.transform([[0]])[0]), [2, 22])
 
 
+@pytest.mark.slow_for("AutoCluster")
 @every_estimator
 def test_rows_of_zero_weight_do_not_count(name):
     X, groups = blobs(200, 2, 4)
@@ -133,6 +139,7 @@ def test_rows_of_zero_weight_do_not_count(name):
     assert_allclose(np.sort(model.cluster_centers_[:, 0]), [0, 20, 40], atol=0.6)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_one_column(name):
     X, groups = blobs(300, 1, 3)
@@ -153,6 +160,7 @@ def test_fit_predict_is_fit_then_predict(name):
     )
 
 
+@pytest.mark.slow_but("10-GeneticGaussianMixture", "10-LikelihoodCV")
 @pytest.mark.parametrize("name", having("max_clusters"))
 @pytest.mark.parametrize("max_clusters", [10, 40])
 def test_the_cap_does_not_set_the_answer(name, max_clusters):

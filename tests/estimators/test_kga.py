@@ -8,6 +8,7 @@ from gpucluster import KGA
 from tests.catalogue import blobs
 
 
+@pytest.mark.slow_but("iris_fisher.csv")
 @pytest.mark.parametrize(
     ("name", "k", "n_generations", "least", "most"),
     [

@@ -105,6 +105,7 @@ def test_links_a_sample_and_attaches_the_rest_without_losing_a_tiny_group(monkey
     assert_array_equal(model.predict(X[::-1]), model.labels_[::-1])
 
 
+@pytest.mark.slow
 def test_two_hundred_thousand_rows_need_no_table_of_pairs():
     rng = np.random.default_rng(0)
     groups = np.arange(200_000) % 4

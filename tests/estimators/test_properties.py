@@ -34,6 +34,7 @@ def fit_or_refusal(model, X, weights):
         return error
 
 
+@pytest.mark.slow_but("KMeans")
 @pytest.mark.parametrize("name", NAMES)
 def test_finite_input_gives_finite_results_or_a_clear_refusal(name):
     n_fitted = 0
@@ -56,6 +57,7 @@ def touching_groups(seed):
     return rng.normal(size=(150, 2)) + np.array([[0, 0], [5, 1], [1, 9]])[np.arange(150) % 3]
 
 
+@pytest.mark.slow_for("AutoCluster")
 @pytest.mark.parametrize("name", NAMES)
 def test_shifting_and_scaling_change_no_partition(name):
     X = touching_groups(0)
@@ -64,6 +66,7 @@ def test_shifting_and_scaling_change_no_partition(name):
     assert adjusted_rand_score(make(name).fit_predict(X), moved) == 1
 
 
+@pytest.mark.slow_for("AutoCluster")
 @pytest.mark.parametrize("name", NAMES)
 def test_the_cpu_backends_agree(name):
     X = touching_groups(1)

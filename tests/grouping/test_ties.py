@@ -15,6 +15,7 @@ def assert_finds(groups, X, sample_weight=None):
     return model
 
 
+@pytest.mark.slow
 def test_customers_are_not_split_by_what_they_never_buy():
     rng = np.random.default_rng(1)
     kinds = rng.integers(3, size=3000)
@@ -24,6 +25,7 @@ def test_customers_are_not_split_by_what_they_never_buy():
     assert_finds(kinds, np.log1p(spent.round(2)))
 
 
+@pytest.mark.slow_but("weights")
 @pytest.mark.parametrize("given_as", ["rows", "weights"])
 def test_a_busy_address_is_no_city(given_as):
     rng = np.random.default_rng(1)
@@ -41,12 +43,14 @@ def test_a_busy_address_is_no_city(given_as):
     np.testing.assert_allclose(model.cluster_centers_[0], mean, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [0.5, 1.6])
 def test_capped_rows_stay_with_their_cloud(cap):
     X = np.minimum(np.random.default_rng(0).normal(size=(2000, 2)), cap)
     assert_finds(np.zeros(len(X)), X)
 
 
+@pytest.mark.slow
 def test_a_flag_does_not_double_the_groups():
     X, groups = blobs(900, 2, 3)
     assert_finds(groups, np.column_stack([1e3 * X, np.random.default_rng(1).random(900) < 0.4]))
@@ -64,6 +68,7 @@ def test_patterns_of_many_flags_are_groups():
     assert_finds(groups, (rng.random((4, 40)) < 0.5)[groups] ^ (rng.random((600, 40)) < 0.05))
 
 
+@pytest.mark.slow
 def test_zeros_in_many_independent_columns_are_no_valleys():
     rng = np.random.default_rng(0)
     X = np.log1p(rng.lognormal(3, 0.5, (600, 10)) * (rng.random((600, 10)) < 0.5))
@@ -77,6 +82,7 @@ def test_a_few_repeated_rows_far_away_stay_apart():
     assert not set(labels[:300]) & set(labels[300:])
 
 
+@pytest.mark.slow_but("single")
 @pytest.mark.parametrize("values", [[0, 1, 5], [0, 1, 2, 3, 4] * 60], ids=["single", "repeated"])
 def test_as_many_groups_as_values_are_those_values(values):
     model = AutoCluster(len(set(values)), random_state=1).fit(np.array(values, float)[:, None])
@@ -93,3 +99,20 @@ def test_a_repeated_row_does_not_make_noise_of_its_group():
 def test_a_handful_of_rows_is_one_group_and_no_noise(n):
     X = np.random.default_rng(5).normal(size=(n, 3))
     assert not AutoCluster(noise=True, random_state=0).fit_predict(X).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_values_beside_zeros_do_not_drown_the_other_columns(seed):
+    rng, groups = np.random.default_rng(seed), np.arange(600) % 3
+    rare = 400 * rng.random((600, 1)) * (rng.random((600, 1)) < 0.02)
+    X = rng.normal(size=(600, 48)) + 1.2 * np.eye(3).repeat(16, axis=1)[groups]
+    model = AutoCluster(random_state=seed).fit(np.hstack([X, rare]))
+    assert len(set(model.labels_)) == model.n_clusters_
+    assert adjusted_rand_score(groups, model.labels_) > 0.9
+
+
+@pytest.mark.parametrize(("d", "share"), [pytest.param(20, 0.3, marks=pytest.mark.slow), (12, 0.3)])
+def test_independent_columns_of_zeros_and_long_tails_are_one_group(d, share):
+    rng = np.random.default_rng(1)
+    X = (rng.random((1000, d)) < share) * rng.lognormal(size=(1000, d))
+    assert AutoCluster(random_state=0).fit(X).n_clusters_ == 1

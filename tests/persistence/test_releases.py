@@ -54,6 +54,7 @@ def test_a_released_model_labels_as_it_did(release, name, form, tmp_path):
         np.testing.assert_array_equal(again.predict(array(release, "X")), model.labels_)
 
 
+@pytest.mark.slow_for("AutoCluster")
 def test_a_released_model_fits_again_as_a_new_one_does(release, name):
     X = array(release, "X")
     expected = as_released(name).fit(X).labels_

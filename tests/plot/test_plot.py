@@ -99,6 +99,7 @@ def test_wide_rows_are_drawn_where_their_clusters_part():
     assert agreement(plot.clusters(model, rows, ax=principal, projection="principal")) < 0.7
 
 
+@pytest.mark.slow
 def test_clusters_too_many_for_a_plane_are_mapped_and_numbered(ax):
     rng = np.random.default_rng(0)
     centres = rng.normal(size=(70, 60))
@@ -108,6 +109,7 @@ def test_clusters_too_many_for_a_plane_are_mapped_and_numbered(ax):
     assert agreement(ax) > 0.95
 
 
+@pytest.mark.slow_for("1-tsne", "2-tsne")
 @pytest.mark.parametrize("projection", ["auto", "principal", "tsne"])
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_sparse_rows_are_drawn(k, projection, ax):

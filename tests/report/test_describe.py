@@ -230,6 +230,15 @@ def test_a_trait_shows_the_digits_that_tell():
     assert str(Value("kind", "bee", 0.998, 0.0)) == "kind: bee, >99%"
 
 
+def test_columns_that_are_named_by_numbers_print_as_columns(model):
+    found = describe(model, pd.DataFrame(X), extra={7: KINDS})
+    assert found.columns == ["0", "1", "2", "3"]
+    assert all(f"column {name}" in repr(found) for name in ("0 ", "1 ", "2 ", "7: ant"))
+    vectors = blobs(60, 30, 3)[0]
+    fitted = make("KMeans").fit(vectors)
+    assert repr(describe(fitted, pd.DataFrame(vectors))) == repr(describe(fitted, vectors))
+
+
 def test_many_clusters_print_their_largest():
     rows = RNG.random((900, 2))
     found = describe(make("KMeans", k=90).fit(rows), rows)

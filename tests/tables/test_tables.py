@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import lzma
-import random
 import zipfile
 
 import numpy as np
@@ -14,7 +13,7 @@ import xlsxwriter
 
 from gpucluster.tables import delimited, table
 from gpucluster.tables.messages import Mistake
-from tests.tables.reading import read
+from tests.tables.reading import n_read_when_mangled, read
 
 NAMES = ["größe", "mass"]
 ROWS = [
@@ -289,26 +288,11 @@ def test_a_broken_file_is_refused_with_the_cause(content, cause, tmp_path):
         read(tmp_path, content)
 
 
-def mutate(content, rng):
-    pieces = [*(bytes([c]) for c in b',;\t "\n\r#.-0e\x00\xff'), b"NA", b"word", b'""', b"\n\n"]
-    data = bytearray(content if isinstance(content, bytes) else content.encode())
-    for _ in range(rng.randint(1, 4)):
-        at = rng.randrange(len(data) + 1)
-        data[at : at + rng.choice([0, 0, 1, 1, 5, 40])] = rng.choice([b"", *pieces])
-    return bytes(data)
-
-
+@pytest.mark.slow_but("0")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mangled_file_is_read_or_refused(seed, tmp_path):
-    rng, forms, n_read = random.Random(seed), [*TWINS.values(), *UNNAMED_TWINS.values()], 0
-    for _ in range(100):
-        try:
-            selection, values = read(tmp_path, mutate(rng.choice(forms), rng))
-        except Mistake:
-            continue
-        assert len(values) == selection.survey.n_rows
-        n_read += 1
-    assert 10 < n_read < 100
+    forms = [*TWINS.values(), *UNNAMED_TWINS.values()]
+    assert 10 < n_read_when_mangled(tmp_path, forms, 100, seed) < 100
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import random
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,9 @@ from scipy import sparse
 
 from gpucluster.tables import arrays, table
 from gpucluster.tables.messages import Mistake
-from gpucluster.tables.vectors import column_names
-from tests.tables.reading import read
-from tests.tables.test_tables import mutate, saved
+from gpucluster.tables.vectors import columns_of_entries
+from tests.tables.reading import n_read_when_mangled, read
+from tests.tables.test_tables import saved
 
 X = (np.random.default_rng(0).normal(size=(12, 30)) * 64).round() / 64  # exact in float16
 TEXTS = [f"note {i}, in short" for i in range(len(X))]
@@ -170,17 +169,10 @@ def test_a_broken_file_is_refused_with_the_cause(content, cause, tmp_path):
         read(tmp_path, content)
 
 
+@pytest.mark.slow
 def test_a_mangled_file_is_read_or_refused(tmp_path):
-    rng, forms, n_read = random.Random(0), [*STORED.values(), *UNNAMED.values()], 0
-    for _ in range(120):
-        try:
-            selection, values = read(tmp_path, mutate(rng.choice(forms), rng))
-        except Mistake:
-            continue
-        assert len(values) == selection.survey.n_rows
-        n_read += 1
-    assert 5 < n_read < 120
+    assert 5 < n_read_when_mangled(tmp_path, [*STORED.values(), *UNNAMED.values()], 120) < 120
 
 
 def test_only_a_whole_run_of_entries_names_a_vector():
-    assert column_names(["a", "v[0]", "v[1]", "w[1]", "w[2]"]) == ["a", "v", "w[1]", "w[2]"]
+    assert columns_of_entries(["a", "v[0]", "v[1]", "w[1]", "w[2]"]) == ["a", "v", "w[1]", "w[2]"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucluster.backend.columns import Operation
 from gpucluster.backend.cuda import columns, updates
-from gpucluster.backend.cuda.fused import FusedPass
+from gpucluster.backend.cuda.fused import FusedPass, ReseedingPass
 from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
@@ -26,6 +26,7 @@ from gpucluster.backend.records import (
     GaussianSums,
     Moments,
     PassName,
+    ReseedingSums,
     RowScores,
     Scatter,
 )
@@ -91,22 +92,22 @@ class CudaBackend(Backend):
     def repeated(
         self, name: PassName, block: Block, offset: Array, *options: Any
     ) -> Callable[[Any], Any]:
-        plans: dict[tuple[int, ...], DevicePass] = {}
+        return self._planned(
+            lambda given, models: _plan(
+                given, Request.of(name, models, *options), block, models, offset
+            )
+        )
 
-        def first(models: Any, request: Request, resources: Resources) -> Any:
-            plan = _plan(resources, request, block, models, offset)
-            sums = plan.sums(models)
-            plans[models.active.shape] = plan
-            return sums
-
-        def run(models: Any) -> Any:
-            if plan := plans.get(models.active.shape):
-                with self.activate():
-                    return plan.sums(models)
-            plans.clear()
-            return self._retrying(partial(first, models, Request.of(name, models, *options)))
-
-        return run
+    def reseeding_pass(
+        self, block: Block, offset: Array, n_slots: int
+    ) -> Callable[[Centres], ReseedingSums] | None:
+        if choose_route(block.X.shape[1], n_slots, None) != "fused":
+            return None
+        return self._planned(
+            lambda given, models: ReseedingPass(
+                given, Request("assign"), block, models.active.shape, offset
+            )
+        )
 
     def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
         with self.activate():
@@ -201,6 +202,25 @@ class CudaBackend(Backend):
 
     def _rows(self, request: Request, block: Block, models: Centres | Gaussians) -> RowScores:
         return self._retrying(lambda given: _plan(given, request, block, models).rows(models))
+
+    def _planned(self, make: Callable[[Resources, Any], DevicePass]) -> Callable[[Any], Any]:
+        """Return the sums of a pass that is made anew only when the population's shape changes."""
+        plans: dict[tuple[int, ...], DevicePass] = {}
+
+        def first(models: Any, resources: Resources) -> Any:
+            plan = make(resources, models)
+            sums = plan.sums(models)
+            plans[models.active.shape] = plan
+            return sums
+
+        def run(models: Any) -> Any:
+            if plan := plans.get(models.active.shape):
+                with self.activate():
+                    return plan.sums(models)
+            plans.clear()
+            return self._retrying(partial(first, models))
+
+        return run
 
     def _retrying(self, work: Callable[[Resources], T]) -> T:
         """Do `work`, again with smaller tiles for as long as memory runs out."""

@@ -15,9 +15,10 @@ from gpucluster.backend.cuda.programs import (
     dense,
     floor_power_of_two,
 )
-from gpucluster.backend.records import Array, Centres, Gaussians, RowScores
+from gpucluster.backend.records import Array, Centres, Gaussians, Moments, ReseedingSums, RowScores
 
 PARTIAL_TILES = 8  # the partial sums are a pass's only large array, so they may be this many tiles
+PICK_BYTES = 16
 
 _layout = cache(Layout)
 
@@ -33,7 +34,7 @@ class FusedPass(DevicePass):
         useful = min(ceil_div(resources.n_blocks, P), ceil_div(self.n, layout.tile_rows))
         self.blocks_per_model = max(1, min(useful, affordable, LONGEST_GRID_SIDE))
 
-        slots = xp.empty((P, K, layout.slot_bytes), np.uint8)
+        self.slots = slots = xp.empty((P, K, layout.slot_bytes), np.uint8)
         self.places, self.n_active = xp.empty((P, K), np.int32), xp.empty(P, np.int32)
         self._packed = np.int32(K), np.int32(self.d), slots, self.places, self.n_active
         rows = self.block.X, np.int64(self.n), np.int32(self.d)
@@ -46,14 +47,14 @@ class FusedPass(DevicePass):
         return scores
 
     def sums(self, models: Centres | Gaussians) -> Any:
-        partials, warp_totals, finishing, sums = self._summing
+        partials, warp_totals, (n_blocks, finishing), sums = self._summing
         extras: tuple[Any, ...] = (warp_totals,)
         if self.request.name == "assign":
-            extras = (np.bool_(self.request.anchored),)
+            extras = NULL, np.bool_(self.request.anchored)
         elif isinstance(models, Centres):
             extras += dense(self.xp, models.cutoffs, np.float64), np.float64(self.request.m)
         self._sweep("sums", models, *weighing(self.block.weights, models.masks), partials, *extras)
-        self._kernel("finish")(*finishing)
+        self._kernel("finish")((n_blocks,), (self.layout.threads,), finishing)
         return sums
 
     @cached_property
@@ -70,8 +71,7 @@ class FusedPass(DevicePass):
         lanes = min(WARP, floor_power_of_two(n_blocks // 4))
         sizes = np.int64(P), *map(np.int32, (n_blocks, K, self.d, lanes))
         finishing = (
-            (ceil_div(totals.size * lanes, layout.threads),),
-            (layout.threads,),
+            ceil_div(totals.size * lanes, layout.threads),
             (partials, warp_totals, self.places, self.n_active, *sizes, totals),
         )
         return partials, warp_totals, finishing, sums
@@ -83,3 +83,27 @@ class FusedPass(DevicePass):
 
     def _kernel(self, name: str) -> Any:
         return self.layout.program.kernel(self.xp, name)
+
+
+class ReseedingPass(FusedPass):
+    """An assign pass whose last launch also finds the rows that empty clusters take."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        xp, slots = self.xp, (self.P, self.K)
+        n_strands = self.blocks_per_model * self.layout.threads // WARP
+        self._farthest = xp.empty((self.P, n_strands, PICK_BYTES), np.uint8)
+        self._gains = Moments(xp.empty(slots, np.float64), xp.empty((*slots, self.d), np.float64))
+
+    def sums(self, models: Any) -> ReseedingSums:
+        partials, _, (n_blocks, finishing), sums = self._summing
+        weights, gains = weighing(self.block.weights, models.masks), self._gains
+        self._sweep("sums", models, *weights, partials, self._farthest, np.bool_(False))
+        rows = self.block.X, np.int64(self.n), self.slots, *weights, self._farthest
+        centres = dense(self.xp, models.points, np.float64), self.offset
+        self._kernel("finish_and_reseed")(
+            (self.P + n_blocks,),
+            (self.layout.threads,),
+            (*finishing, *rows, *centres, gains.counts, gains.first),
+        )
+        return ReseedingSums(sums.moments, sums.squares, gains=gains)

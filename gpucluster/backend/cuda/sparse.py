@@ -8,8 +8,6 @@ from gpucluster.backend.cuda.programs import WARP, Program, ceil_div, dense
 from gpucluster.backend.records import Array
 
 THREADS = 128
-DENSE_VALUES = 1 << 24
-"""The most values of the other matrix's rows that a product of two spreads out at a time."""
 
 
 def sparse_program(dtype: np.dtype) -> Program:

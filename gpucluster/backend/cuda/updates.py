@@ -22,6 +22,7 @@ from gpucluster.backend.records import (
     Gaussians,
     GaussianSums,
     Moments,
+    ReseedingSums,
 )
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 from gpucluster.backend.tensor import whiten_by_halves
@@ -31,7 +32,7 @@ VALUES_PER_THREAD = 4
 SCALES_BYTES = 24
 LARGEST_WHITENED = 128  # by one block; a larger matrix is halved until its parts are this small
 
-_SHARED = "RUNNING", "CONVERGED", "SPENT", "STALLED", "LEAST_WEIGHT", "WILD_SPREAD"
+_SHARED = "RUNNING", "CONVERGED", "SPENT", "LEAST_REMAINDER", "LEAST_WEIGHT", "WILD_SPREAD"
 UPDATES = Program.of(
     "updates.cu",
     np.float64,
@@ -67,6 +68,8 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
     centres, moments = before.centres, sums.moments
     P, K, d = centres.points.shape
     errors = (None, sums.objective) if isinstance(sums, FuzzySums) else (sums.squares, None)
+    gains = sums.gains if isinstance(sums, ReseedingSums) else None
+    gained = (None, None) if gains is None else (gains.counts, gains.first)
     out = xp.empty((P, K, d), np.float64), xp.empty((P, K), np.bool_), xp.empty((P, 2), np.int32)
     _launch(
         xp,
@@ -76,17 +79,16 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
         dense(xp, centres.points, np.float64),
         dense(xp, centres.active, np.bool_),
         dense(xp, before.status, np.int32),
-        *_doubles(xp, moments.counts, moments.first, *errors),
+        *_doubles(xp, moments.counts, moments.first, *gained, *errors),
         *map(np.int32, (K, d, min(WARP, floor_power_of_two(d)))),
         np.int64(rule.stopping.max_iter),
         np.float64(rule.stopping.tol),
         dense(xp, rule.offset, np.float64),
         np.float64(rule.eps),
-        np.bool_(rule.stall),
         np.bool_(rule.unit),
         *out,
     )
-    return Descent(centres.at(*out[:2]), before.slots, out[2])
+    return Descent(centres.at(*out[:2]), out[2])
 
 
 def factor(xp: Any, mixtures: Mixtures, status: Array | None) -> Gaussians:

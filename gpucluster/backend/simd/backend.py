@@ -26,8 +26,6 @@ from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Va
 from gpucluster.backend.simd.stepping import CompiledUpdates
 from gpucluster.backend.simd.threads import allowed_threads, map_jobs, one_blas_thread
 
-LEAST_SIDE_WORK = 500_000
-"""Jobs with less in a pass are mostly Python, which threads cannot share."""
 WIDEST_FACTORED = 128
 """Larger covariances are split by halves, with BLAS products, down to this size."""
 
@@ -210,7 +208,7 @@ class SimdBackend(CompiledUpdates):
 
     @property
     def description(self) -> str:  # type: ignore[override]
-        count = self.n_threads or allowed_threads()
+        count = allowed_threads(self.n_threads)
         return f"SIMD kernels ({processor().name}, {count} thread{'s' * (count > 1)})"
 
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
@@ -233,14 +231,14 @@ class SimdBackend(CompiledUpdates):
         pruned = self._pruned.repeated(block, offset)
         return lambda c: (pruned if c.anchors is None and _prunable(block, c) else fused)(c)
 
-    def each(
-        self, function: Callable[[Any], T], items: Sequence[Any], works: Sequence[float]
-    ) -> list[T]:
-        """One item's Python then overlaps another's kernels, and no thread waits on each pass."""
-        n_threads = self.n_threads or allowed_threads()
-        if n_threads == 1 or sum(works) - max(works) < LEAST_SIDE_WORK:
-            return super().each(function, items, works)
-        return map_jobs(function, items, np.argsort(works)[::-1].tolist(), n_threads)
+    def each(self, function: Callable[[int, slice], T], works: Sequence[np.ndarray]) -> list[T]:
+        """One run's Python then overlaps another's kernels, and no thread waits on each pass."""
+        n_threads = allowed_threads(self.n_threads)
+        runs = schedule.side_by_side(works, n_threads)
+        if not runs:
+            return super().each(function, works)
+        sizes = [works[index][models].sum() for index, models in runs]
+        return map_jobs(lambda run: function(*run), runs, sizes, n_threads)
 
     def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
         if block.X.size > seeding.MOST_VALUES:

@@ -20,7 +20,6 @@ from gpucluster.backend.simd.staging import (
     Value,
     call,
     stack_cell,
-    when,
 )
 
 PYTHON_FUNCTIONS = (
@@ -118,7 +117,10 @@ class _Inputs:
 
     def _call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
         builder, value = BUILDER.get(), call(name, result, *arguments)
-        with when(Value(builder.ptrtoint(call("PyErr_Occurred", _ADDRESS), INT64)) > 0):
+        failed = builder.icmp_unsigned("!=", call("PyErr_Occurred", _ADDRESS), _ADDRESS(None))
+        # At even odds for each input, LLVM would take the kernel for cold code, and so neither
+        # align its loops nor keep their addresses in registers.
+        with builder.if_then(failed, likely=False):
             builder.branch(self._failure)
         return value
 

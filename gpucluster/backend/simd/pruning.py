@@ -11,16 +11,12 @@ from typing import Self
 import numpy as np
 
 from gpucluster.backend.records import AssignSums, Block, Centres, Moments, RowScores
-from gpucluster.backend.simd.candidates import (
-    Contest,
-    Members,
-    Precision,
-    first_moments,
-    nearest_centres,
-)
-from gpucluster.backend.simd.frame import CACHE_LINE, round_up
+from gpucluster.backend.simd.candidates import Contest, Members, first_moments, nearest_centres
+from gpucluster.backend.simd.frame import round_up
+from gpucluster.backend.simd.outlines import same_block
+from gpucluster.backend.simd.panels import Precision, in_panels
 from gpucluster.backend.simd.schedule import run_spans
-from gpucluster.backend.simd.subspace import Subspace, same_block
+from gpucluster.backend.simd.subspace import Subspace
 from gpucluster.backend.simd.threads import one_blas_thread
 
 FEWEST_SLOTS, FEWEST_FEATURES, FEWEST_VALUES, FEWEST_ROWS = 64, 64, 1 << 15, 256
@@ -61,10 +57,8 @@ class _Partition:
         labels, costs = np.full(len(X), -1, np.int32), np.full(len(X), -np.inf, X.dtype)
         return cls(points.astype(X.dtype, order="C"), active.copy(), labels, costs)
 
-    def has_centres_of(self, other: Self) -> bool:
-        return np.array_equal(self.points, other.points) and np.array_equal(
-            self.active, other.active
-        )
+    def copy(self) -> Self:
+        return type(self)(self.points.copy(), self.active, self.labels.copy(), self.costs.copy())
 
 
 class PrunedPasses:
@@ -82,13 +76,7 @@ class PrunedPasses:
         return RowScores(np.stack([p.labels for p in found]), np.stack([p.costs for p in found]))
 
     def assign(self, block: Block, centres: Centres) -> AssignSums:
-
-        def partition(model: int) -> _Partition:
-            found = self._search(block.X, centres[model])
-            self._last = block.X, found
-            return found
-
-        return self._sums(block, centres, partition)
+        return self._sums(block, centres, lambda model: self._search(block.X, centres[model]))
 
     def repeated(self, block: Block, offset: np.ndarray) -> Callable[[Centres], AssignSums]:
         kept: dict[int, _Partition] = {}
@@ -112,11 +100,17 @@ class PrunedPasses:
         return assign
 
     def _search(self, X: np.ndarray, model: Centres) -> _Partition:
-        """Search all centres, unless the last pass summed these: a fit's labels follow its sums."""
+        """Search all centres, from where the last pass ended if that summed one such model.
+
+        A fit's last sums follow its steps, and its labels follow those sums.
+        """
         partition = _Partition.unknown(X, model.points, model.active)
         last, self._last = self._last, None
-        if last and same_block(X, last[0]) and partition.has_centres_of(last[1]):
-            return replace(last[1], summed=None)
+        if last and same_block(X, last[0]) and np.array_equal(model.active, last[1].active):
+            partition.labels[:], partition.costs[:] = last[1].labels, last[1].costs
+            if np.array_equal(partition.points, last[1].points):
+                return partition
+            partition.costs *= -1  # to be measured again
         self._contest(X, partition, np.arange(len(X)), np.flatnonzero(model.active))
         return partition
 
@@ -149,28 +143,31 @@ class PrunedPasses:
             return
         precision, points = Precision(X.dtype.name), partition.points[slots]
         with one_blas_thread(), np.errstate(all="ignore"):
-            norms = _squared_lengths(points)
-            reduction = self._subspace.reduce(X, rows, partition.costs, points, norms)
-        basis, projected, factors, slack = reduction
-        halves = np.full(round_up(len(slots), precision.panel), np.inf, X.dtype)
-        halves[: len(slots)] = norms * ((1 - slack) / 2)
-        contest = Contest(
-            X.shape[1],
-            basis.shape[1],
-            slack,
-            X.ravel(),
-            partition.points.ravel(),
-            rows,
-            slots,
-            _panels(basis.T, precision.panel),
-            projected.ravel(),
-            _panels(-factors, precision.panel),
-            halves,
-            partition.labels,
-            partition.costs,
-        )
-        work = len(rows) * (factors.size + 16 * X.shape[1])
-        run_spans(nearest_centres, precision, contest, len(rows), work, self._n_threads)
+            axes, order, factors, slack = self._subspace.reduce(X, rows, partition.costs, points)
+            halves = np.full(round_up(len(slots), precision.panel), np.inf, X.dtype)
+            halves[: len(slots)] = _squared_lengths(points)[order] * ((1 - slack) / 2)
+        n_stages = factors.shape[1] if axes else 0
+        panels = in_panels(factors.reshape(len(slots), -1))
+        for some, vectors, places in axes.parts(X, rows, n_stages) if axes else [(rows, X, rows)]:
+            contest = Contest(
+                X.shape[1],
+                n_stages,
+                factors.shape[2],
+                vectors.shape[1],
+                slack,
+                X.ravel(),
+                partition.points.ravel(),
+                some,
+                slots[order],
+                vectors.ravel(),
+                places,
+                panels,
+                halves,
+                partition.labels,
+                partition.costs,
+            )
+            work = len(some) * (factors.size + 16 * X.shape[1])
+            run_spans(nearest_centres, precision, contest, len(some), work, self._n_threads)
 
     def _sums(
         self, block: Block, centres: Centres, partition_of: Callable[[int], _Partition]
@@ -202,20 +199,9 @@ class PrunedPasses:
             run_spans(first_moments, Precision(X.dtype.name), members, K, work, self._n_threads)
             if centres.masks is None:
                 partition.summed = _Summed(labels.copy(), points, first[model])
+        self._last = (X, partition.copy()) if P == 1 else None
         return AssignSums(Moments(counts, first), squares)
 
 
 def _squared_lengths(vectors: np.ndarray) -> np.ndarray:
     return np.einsum("kd,kd->k", vectors, vectors)
-
-
-def _panels(columns: np.ndarray, width: int) -> np.ndarray:
-    """Store ``(K, depth)`` columns as ``(panels, depth, width)``, starting on a cache line."""
-    (K, depth), whole = columns.shape, len(columns) // width
-    size = round_up(K, width) * depth
-    room = np.zeros(size + CACHE_LINE, columns.dtype)
-    flat = room[-room.ctypes.data % CACHE_LINE // room.itemsize :][:size]
-    panels = flat.reshape(-1, depth, width).swapaxes(1, 2)
-    panels[:whole] = columns[: whole * width].reshape(whole, width, depth)
-    panels[whole:, : K % width] = columns[whole * width :]
-    return flat

@@ -4,7 +4,8 @@ Rows are summed in stripes that depend on the shape of the data alone, and strip
 order. So a model's sums depend neither on the threads nor on the other models.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -27,6 +28,10 @@ GROUP_BYTES = 2 << 20
 """The parameters and sums of the models in one task, unless a single model has more."""
 LAYER_BYTES = 64 << 20
 """The separate sums of the stripes that are in progress at once."""
+LEAST_SIDE_WORK = 500_000
+"""A population with fewer pairs of a row and a parameter is mostly Python, which takes turns."""
+LEAST_CUT_WORK = 2_000_000
+"""For each thread, the pairs in each run of a population that repay that run's Python."""
 
 
 def tile_rows(variant: Variant, d: int) -> int:
@@ -113,6 +118,23 @@ def planned_pass(
     return in_waves
 
 
+def side_by_side(works: Sequence[np.ndarray], n_threads: int) -> list[tuple[int, slice]]:
+    """Cut populations into runs of models, each at most a thread's share of the work if that pays.
+
+    There are none if the populations are better taken in turn.
+    """
+    totals, runs, sizes = [work.sum() for work in works], [], []
+    for index, (work, total) in enumerate(zip(works, totals, strict=True)):
+        wanted = math.ceil(n_threads * total / sum(totals))
+        n_runs = max(1, min(wanted, int(total // (n_threads * LEAST_CUT_WORK))))
+        middles = np.cumsum(work) - work / 2
+        edges = np.unique(np.searchsorted(middles, np.linspace(0, total, n_runs + 1)))
+        for first, stop in pairwise(edges.tolist()):
+            runs.append((index, slice(first, stop)))
+            sizes.append(work[first:stop].sum())
+    return runs if n_threads > 1 and sum(sizes) - max(sizes) >= LEAST_SIDE_WORK else []
+
+
 def run_whiten(matrices: Matrices, limit: int | None) -> None:
     """Factor all the matrices, on at most `limit` threads."""
     d = matrices.d
@@ -126,10 +148,11 @@ def run_spans(
     """Run a kernel whose task is a `Span` of `count` independent items."""
     whole, n_threads = Span(0, count), _useful_threads(work, limit)
     kernel = compiled(write, variant, whole, arguments)
-    if n_threads == 1:
+    n_tasks = n_threads * (1 + work // (n_threads * LONGEST_TASK))
+    if n_tasks == 1:
         launch(kernel, arguments, whole)
     else:
-        spans = [Span(*each) for each in _even_ranges(count, n_threads)]
+        spans = [Span(*each) for each in _even_ranges(count, n_tasks)]
         run_tasks(partial(launch, kernel, arguments), spans, n_threads)
 
 
@@ -150,7 +173,7 @@ def _load(variant: Variant, arguments: Arguments, sums: np.ndarray) -> Load:
 
 def _useful_threads(work: int, limit: int | None) -> int:
     wanted = work // WORK_PER_THREAD
-    return 1 if wanted < 2 else min(wanted, limit or allowed_threads())
+    return 1 if wanted < 2 else min(wanted, allowed_threads(limit))
 
 
 def _even_ranges(count: int, n_ranges: int, start: int = 0) -> list[tuple[int, int]]:

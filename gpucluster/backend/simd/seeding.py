@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucluster.backend.records import Block
-from gpucluster.backend.simd.candidates import Precision
 from gpucluster.backend.simd.cholesky import Span
 from gpucluster.backend.simd.compiler import StagedArray
 from gpucluster.backend.simd.frame import BLOCK_VECTORS, ROW_MULTIPLE, Scratch, round_up
 from gpucluster.backend.simd.lanes import totals
+from gpucluster.backend.simd.panels import Precision
 from gpucluster.backend.simd.schedule import run_spans
 from gpucluster.backend.simd.staging import (
     FLOAT64,

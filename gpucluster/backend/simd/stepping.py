@@ -23,7 +23,7 @@ from gpucluster.backend.states import (
     Stopping,
 )
 from gpucluster.backend.tensor import TensorBackend
-from gpucluster.backend.updates import relative_pivots
+from gpucluster.backend.updates import relative_pivots, reseeded
 
 WORK_PER_VALUE = 40
 """What an update spends on a value of a model, in the multiply-adds that passes are counted in."""
@@ -50,7 +50,7 @@ class CompiledUpdates(TensorBackend):
     n_threads: int | None
 
     def move(self, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -> Descent:
-        centres, moments, stopping = before.centres, sums.moments, rule.stopping
+        centres, moments, stopping = before.centres, reseeded(sums), rule.stopping
         shape = P, K, d = centres.points.shape
         if isinstance(sums, FuzzySums):
             errors = _NO_TABLE, _lines(sums.objective, (P,))
@@ -63,7 +63,6 @@ class CompiledUpdates(TensorBackend):
             int(stopping.max_iter),
             float(stopping.tol),
             rule.eps,
-            int(rule.stall),
             int(rule.unit),
             rule.offset,
             _lines(centres.points, shape),
@@ -75,7 +74,7 @@ class CompiledUpdates(TensorBackend):
             status,
         )
         run_spans(updates.move, (), given, P, WORK_PER_VALUE * moved.size, self.n_threads)
-        return Descent(centres.at(moved, active), before.slots, status)
+        return Descent(centres.at(moved, active), status)
 
     def factor(self, mixtures: Mixtures, status: Array | None = None) -> Gaussians:
         if status is not None and np.count_nonzero(status[:, PHASE]):

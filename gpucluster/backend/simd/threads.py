@@ -26,7 +26,7 @@ def _quota() -> int:
 
 
 class _Inherited(threading.local):
-    """The limit of the caller whose job a thread is running. OpenMP's is not passed on."""
+    """The threads that the job which this thread is running may use."""
 
     limit: int | None = None
 
@@ -34,10 +34,13 @@ class _Inherited(threading.local):
 _inherited = _Inherited()
 
 
-def allowed_threads() -> int:
-    """Return the least of what affinity, CPU quota, OMP_NUM_THREADS and threadpoolctl allow."""
-    if _inherited.limit:
-        return _inherited.limit
+def allowed_threads(given: int | None = None) -> int:
+    """Return the least of what affinity, CPU quota, OMP_NUM_THREADS and threadpoolctl allow.
+
+    A `given` number overrides them, and a job's share of the threads overrides that.
+    """
+    if chosen := _inherited.limit or given:
+        return chosen
     limits = [_quota(), *(runtime.num_threads for runtime in _libraries("openmp").lib_controllers)]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
@@ -124,19 +127,20 @@ def run_tasks(function: Callable[[Any], None], tasks: Iterable[Any], n_threads: 
 
 
 def map_jobs(
-    function: Callable[[Any], Any], items: Sequence[Any], order: Sequence[int], n_threads: int
+    function: Callable[[Any], Any], items: Sequence[Any], sizes: Sequence[float], n_threads: int
 ) -> list[Any]:
-    """Return `function` of each item, started in `order`. Their own tasks share the threads."""
+    """Return `function` of each item, the largest first. Each has its share of the threads."""
     results: list[Any] = [None] * len(items)
 
     def run(index: int) -> None:
-        outer, _inherited.limit = _inherited.limit, n_threads
+        share = max(1, round(n_threads * sizes[index] / sum(sizes)))
+        outer, _inherited.limit = _inherited.limit, share
         try:
             results[index] = function(items[index])
         finally:
             _inherited.limit = outer
 
-    run_tasks(run, order, n_threads)
+    run_tasks(run, sorted(range(len(items)), key=lambda index: -sizes[index]), n_threads)
     return results
 
 

@@ -35,7 +35,6 @@ from gpucluster.backend.states import (
     PHASE,
     RUNNING,
     SPENT,
-    STALLED,
     STEPS,
     WILD_SPREAD,
 )
@@ -50,7 +49,6 @@ class Move(NamedTuple):
     max_iter: Any
     tol: Any
     eps: Any
-    stall: Any
     unit: Any
     offset: Any  # (d,)
     points: Any  # (P, K, d)
@@ -149,8 +147,6 @@ def move(_: tuple, buffer: StagedArray, models: Span, given: Move) -> Value:
         status, active = _at(given.status, model), _at(given.active, model)
         for k in loop(0, given.n_slots):
             _at(given.moved, model, k).copy_from(_at(given.points, model, k), given.d)
-            with when((given.stall > 0) & (active[k] > 0) & _at(given.counts, model)[k].equals(0)):
-                status[PHASE] = STALLED
         with when(status[PHASE].equals(RUNNING)):
             _count_step(status, _move_model(given, model), given.max_iter)
         with when(status[PHASE] > RUNNING):

@@ -1,10 +1,8 @@
 """Rows in the blocks of a Dask array. Passes run where the blocks are, and only sums return."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 from uuid import uuid4
 
@@ -18,40 +16,22 @@ from scipy.sparse import csr_array
 
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array, to_host
-from gpucluster.backend.records import Array, Block
-from gpucluster.backend.sparse import SparseMatrix
+from gpucluster.backend.records import Array
 from gpucluster.data.chunk import Chunk
+from gpucluster.data.dask import workers
 from gpucluster.data.dask.blocks import as_weight_blocks, paired, with_sizes
 from gpucluster.data.dask.frames import results_for, shuffles
+from gpucluster.data.dask.workers import Loader
 from gpucluster.data.reading import Reading, working_dtype
-from gpucluster.data.rows import PerRow, Rows, T
-from gpucluster.data.sparse import is_sparse, stored_values
-from gpucluster.data.summary import OFFSET_ROWS, central_values, probe_positions
+from gpucluster.data.rows import Census, PerRow, Rows, T
+from gpucluster.data.sparse import is_sparse
+from gpucluster.data.summary import OFFSET_ROWS, probe_positions
 from gpucluster.data.validation import check_extent, check_table
 
 FAN_IN = 16
 """Sums are added in a tree of this width, whose shape depends on the number of blocks alone."""
 LOCAL_COPY_BYTES = 256 << 20
 """With no cluster, a larger working copy is not kept: each pass computes the blocks again."""
-
-
-@dataclass(frozen=True, eq=False)
-class Loader:
-    """How a worker turns a block into a chunk, on the backend that the name means there."""
-
-    backend_name: str
-    offset: np.ndarray
-    gpu_required: bool
-    reading: Reading
-
-    def __call__(self, start: int, X: Array, weights: Array | None = None) -> Chunk:
-        backend = select_backend(
-            self.backend_name, stored_values(X), gpu_required=self.gpu_required
-        )
-        if weights is not None:
-            weights = weights[:, 0]
-        with backend.activate():
-            return Chunk.load(backend, X, weights, self.offset, start, reading=self.reading)
 
 
 class PartitionedRows(Rows):
@@ -78,7 +58,7 @@ class PartitionedRows(Rows):
         return int(self._edges[-1])
 
     def reduce(self, function: Callable[[Chunk], T]) -> T:
-        run, add = _task("pass", _run, function), _task("add", _add)
+        run, add = _task("pass", workers.run, function), _task("add", workers.add)
         sums = [run(chunk) for chunk in self._chunks.values()]
         while len(sums) > 1:
             sums = [add(*sums[at : at + FAN_IN]) for at in range(0, len(sums), FAN_IN)]
@@ -91,8 +71,10 @@ class PartitionedRows(Rows):
         row = csr_array((1, self.n_features)) if self.sparse else self.offset[None]
         example = function(Chunk.load(self.backend, row, None, self.offset))
         nothing = np.empty((0, example.size), example.dtype)
-        starts = np.nan_to_num(np.cumsum([0, *X.chunks[0]])).astype(np.int64)
-        compute = partial(_per_row, self._loader, function, values_per_row, host, nothing, starts)
+        starts = np.cumsum([0, *X.chunks[0]])  # NaN past a block of unknown size
+        compute = partial(
+            workers.per_row, self._loader, function, values_per_row, host, nothing, starts
+        )
         table = da.map_blocks(
             compute,
             X,
@@ -104,10 +86,15 @@ class PartitionedRows(Rows):
 
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
         pieces = [
-            _task("subset", _subset, rows)(self._chunks[index])
+            _task("subset", workers.subset, rows)(self._chunks[index])
             for index, rows in _by_block(to_host(positions), self._edges)
         ]
-        return self._fetch(_task("visit", _run, function)(*pieces))
+        return self._fetch(_task("visit", workers.run, function)(*pieces))
+
+    @cached_property
+    def census(self) -> Census:
+        with self._refusing_in_order():
+            return self.reduce(Census.of)
 
     def keep(self, blocks: da.Array, weights: da.Array | None) -> None:
         """Load X and its weights once for all passes. Dask recomputes any it loses."""
@@ -118,7 +105,8 @@ class PartitionedRows(Rows):
             self.backend.require(n_bytes, "Holding merged or shuffled rows in order", remedy)
             must_keep = True
         if must_keep or n_bytes <= LOCAL_COPY_BYTES:
-            kept = dask.persist(*chunks.values(), optimize_graph=False)
+            with self._refusing_in_order():
+                kept = dask.persist(*chunks.values(), optimize_graph=False)
             chunks = dict(zip(chunks, kept, strict=True))
         self._chunks = chunks
 
@@ -146,8 +134,26 @@ class PartitionedRows(Rows):
             if edges[index] < edges[index + 1]
         }
 
+    @contextmanager
+    def _refusing_in_order(self) -> Iterator[None]:
+        """Name the first bad row of X, and not one of whichever block was loaded first."""
+        try:
+            yield
+        except ValueError:
+            if not shuffles(self._X):
+                check, edges = _task("check", workers.refusal, self._loader), self._edges.tolist()
+                checks = [
+                    check(edges[index], block)
+                    for index, (block,) in enumerate(_blocks(self._X, None))
+                    if edges[index] < edges[index + 1]
+                ]
+                for at in range(0, len(checks), FAN_IN):
+                    for refusal in filter(None, dask.compute(*checks[at : at + FAN_IN])):
+                        raise refusal from None
+            raise
+
     def _fetch(self, task: Delayed) -> Any:
-        return _moved(task.compute(optimize_graph=False), self.backend.upload)
+        return workers.moved(task.compute(optimize_graph=False), self.backend.upload)
 
 
 @contextmanager
@@ -213,13 +219,14 @@ def _choose_offset(
     """Return the values to centre on, and whether the worker that found them uses a GPU."""
     blocks, edges = _blocks(X, weights), np.cumsum([0, *X.chunks[0]])
     if is_sparse(X._meta):
-        on_device = _task("ask", _uses_device, backend_name)(blocks[0][0])
+        on_device = _task("ask", workers.uses_device, backend_name)(blocks[0][0])
         return np.zeros(X.shape[1]), on_device.compute(optimize_graph=False)
     pieces = [
-        _task("probe", _raw_subset, rows)(*blocks[index])
+        _task("probe", workers.raw_subset, rows)(*blocks[index])
         for index, rows in _by_block(probe_positions(len(X), OFFSET_ROWS), edges)
     ]
-    return _task("centre", _centre, backend_name, reading)(*pieces).compute(optimize_graph=False)
+    centre = _task("centre", workers.centre, backend_name, reading)
+    return centre(*pieces).compute(optimize_graph=False)
 
 
 def _blocks(X: da.Array, weights: da.Array | None) -> list[tuple[Delayed, ...]]:
@@ -251,79 +258,3 @@ def _task(name: str, function: Callable[..., Any], *given: Any) -> Callable[...,
 def _unique(prefix: str) -> str:
     """Return a name for tasks, which spares Dask from hashing what they hold."""
     return f"{prefix}-{uuid4().hex}"
-
-
-def _moved(value: Any, move: Callable[[Array], Array]) -> Any:
-    """Apply `move` to each array in a nest of records, lists and tuples."""
-    if is_dataclass(value) and not isinstance(value, type):
-        moved = {field.name: _moved(getattr(value, field.name), move) for field in fields(value)}
-        return replace(value, **moved)
-    if isinstance(value, list | tuple):
-        items = [_moved(item, move) for item in value]
-        return value._make(items) if hasattr(value, "_make") else type(value)(items)
-    return move(value) if hasattr(value, "ndim") else value
-
-
-# The rest runs on the workers. Results leave them as NumPy arrays: the client may have no GPU.
-
-
-def _run(function: Callable[[Chunk], Any], chunk: Chunk, *more: Chunk) -> Any:
-    backend = chunk.backend
-    with backend.activate():
-        if more:
-            block = _joined(backend, [one.block for one in (chunk, *more)])
-            chunk = replace(chunk, block=block, holed=any(one.holed for one in (chunk, *more)))
-        return _moved(function(chunk), backend.download)
-
-
-def _add(*sums: Any) -> Any:
-    return reduce(operator.add, sums)
-
-
-def _subset(rows: np.ndarray, chunk: Chunk) -> Chunk:
-    with chunk.backend.activate():
-        return chunk.subset(rows)
-
-
-def _raw_subset(rows: np.ndarray, X: Array, weights: Array | None = None) -> Block:
-    return Block(X[rows], None if weights is None else weights[rows, 0])
-
-
-def _centre(backend_name: str, reading: Reading, *pieces: Block) -> tuple[np.ndarray, bool]:
-    backend = select_backend(backend_name, pieces[0].X)
-    with backend.activate():
-        values = central_values(backend.xp, _joined(backend, pieces), reading)
-        return backend.download(values), backend.on_device
-
-
-def _uses_device(backend_name: str, X: Array) -> bool:
-    return select_backend(backend_name, stored_values(X)).on_device
-
-
-def _joined(backend: Backend, blocks: Sequence[Block]) -> Block:
-    def join(*arrays: Array) -> Array:
-        if isinstance(arrays[0], SparseMatrix):
-            return SparseMatrix.stacked([matrix.moved(backend.upload) for matrix in arrays])
-        return backend.xp.concatenate([backend.upload(array) for array in arrays])
-
-    return blocks[0].map(join, *blocks[1:])
-
-
-def _per_row(
-    loader: Loader,
-    function: PerRow,
-    values_per_row: int,
-    host: bool,
-    nothing: np.ndarray,
-    starts: np.ndarray,
-    X: Array,
-    block_id: Any = (0,),
-) -> Array:
-    stay = is_device_array(X) and not host
-    if not X.shape[0]:
-        return select_backend(loader.backend_name, X).upload(nothing) if stay else nothing
-    chunk = replace(loader, gpu_required=False)(int(starts[block_id[0]]), X)
-    with chunk.backend.activate():
-        joined = chunk.backend.xp.concatenate(list(map(function, chunk.tiles(values_per_row))))
-        joined = joined.reshape(len(chunk), -1)
-        return joined if stay else chunk.backend.download(joined)

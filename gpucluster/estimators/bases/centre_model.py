@@ -1,5 +1,7 @@
 """Estimators whose result is a set of centres."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,6 +44,13 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
+
+    @contextmanager
+    def _open(self, X: Any, sample_weight: Any = None, **purpose: bool) -> Iterator[Rows]:
+        with super()._open(X, sample_weight, **purpose) as rows:
+            fitted = self.__sklearn_is_fitted__()
+            rows.prepare_for(len(self._locations()) if fitted else getattr(self, "n_clusters", 0))
+            yield rows
 
     def _keep(self, rows: Rows, centres: Centres) -> AssignSums:
         """Store the first model as the result, and return its sums over `rows`, on the host."""

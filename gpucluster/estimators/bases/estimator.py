@@ -102,9 +102,8 @@ class Estimator(BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = self._takes_sparse
-        tags.input_tags.allow_nan = (
-            self._reading().missing == "use" and not self._reading().spherical
-        )
+        reading = self._reading()
+        tags.input_tags.allow_nan = reading.missing == "use" and not reading.spherical
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -18,7 +18,7 @@ from gpucluster.estimators.bases.given_mixtures import whiteners_of
 from gpucluster.estimators.bases.parameters import finite_array
 from gpucluster.solvers import criteria
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
-from gpucluster.solvers.em import as_gaussians, em, score
+from gpucluster.solvers.em import em, score
 from gpucluster.solvers.trace import Trace
 
 
@@ -117,7 +117,7 @@ class MixtureModel(Estimator):
         """Store the first mixture as the result, in scikit-learn's shapes."""
         backend = rows.backend
         first = Mixtures(mixtures.weights, mixtures.means, mixtures.covariances)[:1]
-        whiteners = backend.download(as_gaussians(backend, first.map(backend.upload)).whiteners)
+        whiteners = backend.download(backend.factor(first.map(backend.upload)).whiteners)
         first = first.map(backend.download)
         active = first.active
         whiteners = whiteners[active]

@@ -9,7 +9,6 @@ from gpucluster.backend.records import Array
 from gpucluster.backend.states import Mixtures, Progress
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule
-from gpucluster.solvers.em import as_gaussians
 from gpucluster.solvers.iteration import Run, Schedule, iterate
 from gpucluster.solvers.starts.subsamples import Sampling, Subsamples
 
@@ -73,7 +72,7 @@ def parameter_change(rows: Rows, before: Mixtures, after: Mixtures) -> np.ndarra
     backend, (n_models, n_slots) = rows.backend, before.weights.shape
 
     def labels(mixtures: Mixtures) -> np.ndarray:
-        gaussians = as_gaussians(backend, mixtures)
+        gaussians = backend.factor(mixtures)
         return rows.collect(lambda tile: tile.gaussian_rows(gaussians).labels.T, host=True)
 
     models = np.arange(n_models)

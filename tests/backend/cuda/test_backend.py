@@ -23,6 +23,7 @@ from tests.backend.cuda.emulator import Emulator
 SCREEN = ["convert", "square_rows", "nearest"]
 
 
+@pytest.mark.slow_but("65-diagonal")
 @pytest.mark.parametrize(
     ("n_features", "scatter", "route", "kernels"),
     [
@@ -61,6 +62,7 @@ def test_few_rows_or_few_models_still_fill_the_device(machine, monkeypatch, n_ro
     assert np.prod(grids["sums"]) == max(16 * 4, n_models)
 
 
+@pytest.mark.slow
 def test_more_models_than_a_short_side_of_the_grid_holds(backend):
     points = np.arange(66_000.0).repeat(2).reshape(-1, 1, 2)
     centres = Centres(points, np.ones((len(points), 1), bool)).map(backend.upload)
@@ -109,6 +111,7 @@ def test_pytorch_is_asked_for_its_cached_blocks_only_when_memory_is_short(machin
     assert CudaBackend().has_room(1010)
 
 
+@pytest.mark.slow_but("assign")
 @pytest.mark.parametrize(
     ("name", "shape", "largest_allocation"),
     [
@@ -147,6 +150,7 @@ def test_a_backend_keeps_to_its_device_and_pickles(machine):
     assert machine.device == 0
 
 
+@pytest.mark.slow_for("65")
 @pytest.mark.parametrize("n_features", [2, 65])
 def test_passes_write_to_no_argument(backend, n_features):
     problem = Problem.draw(Shape(300, n_features, 3, 5), "float64")

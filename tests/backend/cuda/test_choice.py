@@ -80,6 +80,7 @@ def test_a_cupy_that_fails_to_import_is_broken(monkeypatch, tmp_path, error):
         assert select_backend("auto").name == "numba"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(find_spec("cupy") is None, reason="needs CuPy")
 def test_the_real_cupy_with_no_device():
     code = """

@@ -23,7 +23,7 @@ def check_gaps(backend, block):
     there, X = block.map(backend.upload), block.X.astype(np.float64)
     weights = np.ones(len(X)) if block.weights is None else block.weights
     probe = Chunk(backend, there, backend.upload(np.zeros(5)))
-    expected = summary.typical_gap(np, X, weights, len(X))
+    expected = summary.typical_gap(X, weights, len(X))
     assert_allclose(summary.probe_gap(probe, len(X)), expected, rtol=1e-10)
     counted = X[weights > 0] if weights.any() else X
     gaps = [np.sort(np.diff(np.unique(x[x == x]))) for x in counted.T]

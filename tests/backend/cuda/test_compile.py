@@ -48,6 +48,7 @@ def test_every_source_is_built():
     assert built == {path.name for path in programs.kernel_directory().glob("*.cu")}
 
 
+@pytest.mark.slow
 def test_a_spill_is_seen(monkeypatch):
     cramped = programs.read_source("assign.cu").replace("== 4 ? 3 : 1;", "== 4 ? 3 : 16;")
     monkeypatch.setattr("benchmarks.kernels.read_source", lambda file: cramped)

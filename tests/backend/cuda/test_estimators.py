@@ -25,6 +25,7 @@ def outputs(model, X):
     return {name: getattr(model, name)(X) for name in PER_ROW_METHODS if hasattr(model, name)}
 
 
+@pytest.mark.slow_for("AutoCluster", "device")
 @pytest.mark.parametrize("source", ["host", "device"])
 @pytest.mark.parametrize("name", NAMES)
 def test_agrees_with_numpy(backend, name, source):
@@ -58,6 +59,7 @@ def test_agrees_with_numpy(backend, name, source):
     pickle.dumps(model)  # which the stand-in refuses if any fitted state is on the device
 
 
+@pytest.mark.slow_for("40", "70")
 @pytest.mark.parametrize(
     ("name", "n_features", "parameters"),
     [
@@ -77,6 +79,7 @@ def test_other_routes_agree_with_numpy(backend, name, n_features, parameters):
     assert_allclose(*centres, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fitted_model_predicts_where_there_is_no_cupy(backend, tmp_path):
     X, _ = blobs(120, 3, 3)
     model = make("GaussianMixture", backend="cupy").fit(backend.upload(X))

@@ -44,6 +44,7 @@ def last_block_of_rows(X, grid, bug):
     return costs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bug", [None, ("start * source.d", "int(start * source.d)")])
 def test_rows_past_32_bits_of_values_are_read(bug):
     tile_rows = Layout("assign", np.dtype(np.float32), 16, None).tile_rows

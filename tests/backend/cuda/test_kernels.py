@@ -40,6 +40,7 @@ def assert_matches(backend, problem, names=PASSES):
     assert {name: error for name, error in errors.items() if not error <= tolerance} == {}
 
 
+@pytest.mark.slow_but("more slots than are listed", "products")
 @pytest.mark.parametrize(("dtype", "shape"), SHAPES.values(), ids=SHAPES)
 def test_passes_match_the_reference(backend, dtype, shape):
     assert_matches(backend, Problem.draw(shape, dtype))
@@ -55,12 +56,14 @@ def with_masks(problem, masks):
     return replace(problem, **{name: replace(m, masks=masks) for name, m in models.items()})
 
 
+@pytest.mark.slow_for("products")
 def test_weights_masks_anchors_and_cutoffs_are_optional(backend, problem):
     centres = replace(problem.centres, anchors=None, cutoffs=None)
     problem = replace(problem, block=Block(problem.block.X), centres=centres)
     assert_matches(backend, with_masks(problem, None))
 
 
+@pytest.mark.slow_for("products")
 def test_a_model_that_sees_no_rows_sums_to_zero(backend, problem):
     problem.centres.masks[1] = False
     assert_matches(backend, problem)
@@ -137,11 +140,13 @@ def test_whiten_raises_small_pivots_as_the_reference_does(backend, d):
     assert_allclose(found, TensorBackend().whiten(covariances, least), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow_for("products")
 def test_results_repeat_bit_for_bit(backend, problem):
     for name in PASSES:
         run_pass(backend, name, problem).map(assert_array_equal, run_pass(backend, name, problem))
 
 
+@pytest.mark.slow_for("products")
 def test_the_order_of_threads_changes_no_bit(machine, problem):
     backend = CudaBackend()
     for name in PASSES:
@@ -175,6 +180,7 @@ def test_a_product_only_screens_centres_that_nearly_tie(backend, d, gap):
     assert gap or not (labels % 2).any()  # a tie goes to the first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [40, 65])
 def test_products_in_many_tiles_and_groups(backend, monkeypatch, d):
     monkeypatch.setattr(backend, "tile_values", lambda: 1500)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from gpucluster.backend.cuda.programs import kernel_directory
+from gpucluster.backend.cuda.programs import kernel_directory, read_source
 from gpucluster.backend.parity import PASSES
 from tests.backend.cuda.devices import CAN_SIMULATE
+from tests.backend.cuda.emulator import KERNEL_NAME, Emulator
 from tests.backend.cuda.trials import (
     BROAD,
     CLOSE,
@@ -57,17 +58,35 @@ MEMORY_FAULTS = {
     "signed integer overflow": Trial(
         WHITEN, bug=("least_pivots + matrix * d", "least_pivots + matrix * (d * (1 << 30) >> 30)")
     ),
-    "misaligned address": Trial(ASSIGN, bug=("fetch(point + first,", "fetch(point + first + 1,")),
+    "misaligned address": Trial(ASSIGN, bug=("point + first, at)", "point + first + 1, at)")),
 }
 
 BARRIERS = [
     pytest.param(path.stem, line[line.index("__syncthreads") :], id=line.split("// ")[-1])
     for path in sorted(kernel_directory().iterdir())
     for line in path.read_text().splitlines()
-    if "__syncthreads();" in line and path.stem not in ("seeding", "sparse")  # see their own tests
+    if "__syncthreads();" in line
 ]
 
 
+@pytest.mark.slow
+def test_the_sound_trials_launch_every_kernel_of_every_source(monkeypatch):
+    launched, launch = set(), Emulator.launch
+
+    def noted(emulator, code, options, name, *rest):
+        launched.add((code, name))
+        launch(emulator, code, options, name, *rest)
+
+    monkeypatch.setattr(Emulator, "launch", noted)
+    for trial in SOUND.values():
+        trial.outcome()
+    for path in kernel_directory().glob("*.cu"):
+        source = read_source(path.name)
+        found = {name for code, name in launched if code == source}
+        assert found == set(KERNEL_NAME.findall(source)), path.name
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("trial", SOUND.values(), ids=SOUND)
 def test_no_races(trial):
     assert trial.outcome("races") == "right"
@@ -79,6 +98,8 @@ def test_without_any_one_barrier_there_is_a_race(file, barrier):
     trial = {
         "assign": Trial(ASSIGN),
         "columns": Trial(("columns",)),
+        "reseeding": Trial(("reseeding",)),
+        "sparse": Trial(("sparse",)),
         "whiten": Trial(WHITEN),
         "updates": Trial(UPDATES),
         "wide_moments": Trial(SCATTER, LONG),
@@ -92,11 +113,13 @@ def test_a_race_between_blocks_is_found():
     assert Trial(ASSIGN, bug=bug).outcome("races") == "sums: a race on global memory"
 
 
+@pytest.mark.slow_but("rows skipped")
 @pytest.mark.parametrize("trial", WRONG_RESULTS.values(), ids=WRONG_RESULTS)
 def test_a_wrong_result_is_found(trial):
     assert trial.outcome() == "wrong"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "trial"), DIVERGENCE.items(), ids=DIVERGENCE)
 def test_divergence_is_found(fault, trial):
     assert trial.outcome() == fault

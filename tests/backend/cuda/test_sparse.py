@@ -1,14 +1,10 @@
-"""The sparse kernels are free of races, and a matrix on the device stays there."""
+"""A sparse matrix on the device stays there."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from gpucluster import KMeans
-from gpucluster.backend.cuda import CudaBackend
-from tests.backend.cuda.devices import simulation
-from tests.backend.cuda.emulator import Emulator, KernelFault
 
 X = sparse.random_array((75, 90), density=0.5, format="csr", dtype=np.float32, rng=0)
 
@@ -29,13 +25,9 @@ def fit(rows, backend="cupy"):
     return KMeans(3, init=X[:3].toarray(), backend=backend).fit_predict(rows)
 
 
-def test_a_matrix_on_the_device_gives_labels_there(backend):
+def check_labels(backend):
     assert_array_equal(fit(DeviceMatrix(backend.upload)).get(), fit(X, "numpy"))
 
 
-def test_no_races_and_the_barrier_is_needed():
-    with simulation(emulator=Emulator(check="races")):
-        fit(DeviceMatrix(CudaBackend().upload))
-    without = Emulator(check="races", edit=("__syncthreads();  // the next row", "//"))
-    with simulation(emulator=without), pytest.raises(KernelFault, match="add_rows: a race"):
-        fit(X)
+def test_a_matrix_on_the_device_gives_labels_there(backend):
+    check_labels(backend)

@@ -53,6 +53,7 @@ def outcome(backend, name, schedule):
     return replace(run, state=run.state.map(backend.download))
 
 
+@pytest.mark.slow_for("40", "tied", "diag")
 @pytest.mark.parametrize("max_iter", [6, 40])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_results_do_not_depend_on_how_often_the_host_looks(backend, monkeypatch, name, max_iter):
@@ -74,20 +75,20 @@ def test_results_do_not_depend_on_how_often_the_host_looks(backend, monkeypatch,
 @pytest.mark.parametrize(
     "schedule", [Schedule(3), Schedule(9, 0.0, Clock(0))], ids=["blind", "late"]
 )
-def test_a_stalled_model_takes_its_steps_all_the_same(backend, schedule):
+def test_reseeding_takes_no_step_of_its_own(backend, schedule):
     found, expected = (outcome(on, "reseeding", schedule) for on in (backend, TensorBackend()))
     assert_allclose(found.state.points, expected.state.points)
     assert found.n_iter.tolist() == [1 if schedule.clock.expired else 3] * 4
 
 
-@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "reseeding"])
+@pytest.mark.parametrize("name", SOLVERS)
 def test_a_step_is_four_or_five_launches_and_a_quarter_of_a_wait(machine, name):
     solve = SOLVERS[name](open_rows(X, None, CudaBackend()))
     solve(Schedule(1))  # which also summarises the rows
     traffic = machine.record()
     run = solve(Schedule(8, tol=0.0))
     assert run.n_iter.max() == 8
-    sweep = ["pack", "sums", "finish"]
+    sweep = ["pack", "sums", "finish_and_reseed" if name in ("lloyd", "reseeding") else "finish"]
     step = ["factor", *sweep, "maximise"] if name in COVARIANCE_TYPES else [*sweep, "move"]
     assert traffic.kernels == step * 8
     assert traffic.launches == len(traffic.kernels)

@@ -15,6 +15,7 @@ N_ROWS = 211  # a prime, so that only an array with an entry for each row has a 
 EVOLVING = [name for name in NAMES if "population_size" in make(name).get_params()]
 
 
+@pytest.mark.slow_for("wide")
 @pytest.mark.parametrize("n_features", [2, 65], ids=["fused", "wide"])
 def test_a_pass_costs_the_same_launches_for_any_population_and_never_waits(machine, n_features):
     backend, counts = CudaBackend(), []
@@ -47,6 +48,7 @@ def encodings(base=Encoding):
         yield from encodings(subclass)
 
 
+@pytest.mark.slow_but("GeneticKMeans", "KGA")
 @pytest.mark.parametrize("name", EVOLVING)
 def test_a_generation_costs_the_same_for_8_models_as_for_256(machine, monkeypatch, name):
     def measured(evaluate):
@@ -73,6 +75,7 @@ def test_a_generation_costs_the_same_for_8_models_as_for_256(machine, monkeypatc
     assert generations[0] == generations[1]
 
 
+@pytest.mark.slow_but("KMeans", "GaussianMixture", "GeneticKMeans")
 @pytest.mark.parametrize("name", NAMES)
 def test_rows_go_up_once_and_only_final_results_come_back(machine, monkeypatch, name):
     # What is bounded whatever N is may come back: the weights of the sample that seeds are drawn

@@ -14,10 +14,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
+from numpy.testing import assert_allclose
+
 from gpucluster.backend import cuda
 from gpucluster.backend.cuda.programs import kernel_directory
 from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
-from tests.backend.cuda import test_columns, test_grouping
+from gpucluster.backend.tensor import TensorBackend
+from gpucluster.data import open_rows
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus
+from tests.backend.cuda import test_columns, test_grouping, test_reseeding, test_sparse
 from tests.backend.cuda.devices import simulation
 from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environment
 
@@ -67,7 +73,23 @@ def _check_grouping(backend):
     test_grouping.check_profiles(backend, "float32")
 
 
-OTHER_CHECKS = {"columns": _check_columns, "grouping": _check_grouping}
+def _check_seeding(backend):
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(1100, 3)).astype(np.float32), rng.integers(0, 3, 1100)
+    found, expected = (
+        kmeans_plus_plus(open_rows(X, weights, on), np.array([4, 2]), np.random.default_rng(0))
+        for on in (backend, TensorBackend())
+    )
+    assert_allclose(backend.download(found.points), expected.points)
+
+
+OTHER_CHECKS = {
+    "columns": _check_columns,
+    "grouping": _check_grouping,
+    "reseeding": test_reseeding.check_gains,
+    "seeding": _check_seeding,
+    "sparse": test_sparse.check_labels,
+}
 """Of kernels that are not passes. Each asserts on inputs of its own."""
 
 

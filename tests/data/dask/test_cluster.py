@@ -1,4 +1,4 @@
-"""A real cluster of two worker processes on the loopback interface."""
+"""A real cluster of two workers on the loopback interface, in this process or in their own."""
 
 import pickle
 import time
@@ -21,10 +21,11 @@ SIZES = (0, 1, 89, 30_000, 30_000, 0, 40_000, 40_000)
 START = np.array([[0.0, 1], [2, 2], [5, 4]])
 
 
-@pytest.fixture(scope="module")
-def client():
+@pytest.fixture(scope="module", params=["here", pytest.param("apart", marks=pytest.mark.slow)])
+def client(request):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its health checks' port
+    options |= {"processes": request.param == "apart", "protocol": "tcp"}
     with (
         dask.config.set({"distributed.scheduler.work-stealing": False}),
         LocalCluster(n_workers=2, **options) as cluster,
@@ -131,6 +132,7 @@ def test_working_copies_stay_put_and_last_as_long_as_the_fit(client, lazy, monke
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("client", ["apart"], indirect=True)
 def test_a_killed_worker_changes_nothing(client, lazy, monkeypatch):
     expected, killed = mixture().fit(lazy), []
 

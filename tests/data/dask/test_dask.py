@@ -101,6 +101,22 @@ def test_bad_input_is_refused(table, message):
         make("KMeans").fit(table())
 
 
+@pytest.mark.parametrize("copy_bytes", [0, 1 << 20])
+def test_a_fit_names_the_first_bad_row(copy_bytes, monkeypatch):
+    monkeypatch.setattr(partitioned, "LOCAL_COPY_BYTES", copy_bytes)
+    rows = X.copy()
+    rows[173::10, 1] = np.nan
+    with pytest.raises(ValueError, match="NaN at row 173, column 1"):
+        make("KMeans").fit(da.from_array(rows, (10, 2)))
+
+
+def test_a_row_whose_place_is_unknown_is_said_to_be_counted_within_its_partition():
+    model, table = make("KMeans").fit(FRAME), FRAME.copy()
+    table.loc[153, "b"] = np.nan
+    with pytest.raises(ValueError, match=r"(?s)NaN at row 3,.*within one partition"):
+        model.predict(lazily(table)).compute()
+
+
 def test_without_room_for_a_copy_each_pass_computes_the_blocks(monkeypatch):
     monkeypatch.setattr(partitioned, "LOCAL_COPY_BYTES", 0)
     monkeypatch.setattr(dask, "persist", never)

@@ -49,6 +49,7 @@ def frame(request, tmp_path, scheduler):
     return dd.read_parquet(tmp_path)
 
 
+@pytest.mark.slow_for("shuffled", "parquet")
 def test_each_row_keeps_its_weight_and_gets_its_own_label(frame):
     fitted, expected = model().fit(frame[AB], sample_weight=frame.w), model()
     expected.fit(TABLE[AB], sample_weight=TABLE.w)
@@ -63,6 +64,7 @@ def test_each_row_keeps_its_weight_and_gets_its_own_label(frame):
         assert_array_equal(result.cluster, result.group)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("scheduler")
 def test_labels_in_an_order_that_is_not_promised_say_so():
     frame = merged()

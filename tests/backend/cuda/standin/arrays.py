@@ -12,6 +12,7 @@ from tests.backend.cuda.standin.machine import Device, machine
 from tests.backend.cuda.standin.rules import SYNCING, as_on_device
 
 SCALARS = (bool, int, float, np.generic)
+_ALLOCATING = ("empty", "empty_like")  # and nothing more
 
 
 class ndarray:
@@ -125,6 +126,9 @@ def run(function, *arguments, **options):
     if isinstance(result, np.ndarray) and "out" not in options and _is_view(result, source):
         return ndarray(result, machine().device)
     machine().traffic.launches += 1
+    if function.__name__ not in _ALLOCATING:
+        kinds = [(each.dtype, each.ndim) for each in arguments if isinstance(each, np.ndarray)]
+        machine().traffic.operations.add((function.__name__, *kinds))
     return _wrap(result)
 
 
@@ -135,7 +139,7 @@ def call(name, function, arguments, options):
             raise TypeError(f"{name} needs a host integer for {option}.")
     arguments, options = unwrap(arguments), {key: unwrap(v) for key, v in options.items()}
     machine().traffic.syncs += name in SYNCING or (name == "where" and len(arguments) == 1)
-    machine().traffic.launches -= name in ("empty", "empty_like")  # which only allocate
+    machine().traffic.launches -= name in _ALLOCATING
     return run(as_on_device(name, function), *arguments, **options)
 
 

@@ -12,6 +12,7 @@ class Traffic:
 
     kernels: list[str] = field(default_factory=list)  # the package's own, by name
     launches: int = 0  # those, and every array operation that is not a view
+    operations: set[tuple] = field(default_factory=set)  # distinct ones: CuPy compiles each
     uploads: list[int] = field(default_factory=list)  # bytes
     downloads: list[int] = field(default_factory=list)  # bytes
     products: list[tuple] = field(default_factory=list)  # (m, n, k, whether in TF32)

@@ -1,5 +1,7 @@
 """Where CuPy's functions differ from NumPy's of the same name."""
 
+from functools import partial, update_wrapper
+
 import numpy as np
 
 SYNCING = {"argwhere", "bincount", "flatnonzero", "nonzero", "triu_indices", "unique"}
@@ -9,7 +11,7 @@ SYNCING = {"argwhere", "bincount", "flatnonzero", "nonzero", "triu_indices", "un
 def as_on_device(name, function):
     """Return `function` changed to behave as CuPy's `name` does, or to refuse what is unsafe."""
     rule = _RULES.get(name)
-    return function if rule is None else lambda *args, **options: rule(function, *args, **options)
+    return function if rule is None else update_wrapper(partial(rule, function), function)
 
 
 def _empty(function, *arguments, **options):

@@ -35,6 +35,7 @@ def round_gaussians(means, scale=1.0):
     return Gaussians(np.zeros((P, K)), means, whiteners, np.ones((P, K), bool))
 
 
+@pytest.mark.slow_for("1-float32", "2-float64", "45")
 @pytest.mark.parametrize(
     ("d", "dtype"),
     [(1, "float32"), (7, "float32"), (2, "float64")]
@@ -44,6 +45,7 @@ def test_every_pass_matches_the_reference(d, dtype):
     check(PASSES, Shape(601, d, 3, 13), dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "dtype"), [(3, "float32"), (5, "float64"), (8, "float32")])
 def test_other_unrolled_widths(d, dtype):
     check(MAIN_PASSES, Shape(601, d, 3, 13), dtype)
@@ -66,6 +68,7 @@ def test_very_wide_rows():
     assert_allclose(found.moments.second, exact.moments.second, rtol=1e-2)
 
 
+@pytest.mark.slow_for("stripes")
 @pytest.mark.parametrize("d", [7, 32])
 @pytest.mark.parametrize("edge", ["row", "block", "tile", "stripes"])
 def test_rows_around_the_edges_of_blocks_tiles_and_stripes(edge, d):
@@ -76,6 +79,7 @@ def test_rows_around_the_edges_of_blocks_tiles_and_stripes(edge, d):
         check([*MAIN_PASSES, "assign, rows"], Shape(n_rows, d, 2, 9), "float32")
 
 
+@pytest.mark.slow_for("1-float32")
 @pytest.mark.parametrize(
     ("d", "dtype"), [(1, "float32"), (7, "float32"), (2, "float64"), (32, "float32")]
 )
@@ -127,6 +131,7 @@ def test_screened_labels_are_those_of_the_plain_search(distance):
     assert not counts[:, 20].any()
 
 
+@pytest.mark.slow_for("5-float64")
 @pytest.mark.parametrize(("d", "dtype"), [(7, "float32"), (17, "float32"), (5, "float64")])
 def test_rows_left_out_of_moments_do_not_matter_even_to_a_faint_component(d, dtype):
     rng = np.random.default_rng(0)
@@ -190,6 +195,7 @@ def test_masks_that_are_short_runs_or_empty_or_strided(d):
         assert max(pass_error(SIMD, name, masked) for name in MAIN_PASSES) < TOLERANCES["float32"]
 
 
+@pytest.mark.slow
 def test_more_pairs_of_rows_and_centres_than_32_bits_count():
     n, k = 1_050_000, 2048
     assert n * k > 2**31

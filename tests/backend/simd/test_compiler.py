@@ -114,6 +114,7 @@ def test_a_disabled_compiler_is_named():
         run(WHITEN, NUMBA_DISABLE_JIT="1")
 
 
+@pytest.mark.slow
 def test_a_change_that_leaves_a_kernel_alone_does_not_compile_it_again(install):
     options = {"folder": install, "NUMBA_DEBUG_CACHE": "1", "NUMBA_CACHE_DIR": str(install / "c")}
     run(WHITEN, **options)
@@ -122,6 +123,7 @@ def test_a_change_that_leaves_a_kernel_alone_does_not_compile_it_again(install):
     assert "data loaded" in run(WHITEN, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda code: code[:-99] + bytes(99)])
 def test_a_damaged_cache_file_is_compiled_again(tmp_path, damage):
     options = {"NUMBA_DEBUG_CACHE": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
@@ -134,6 +136,7 @@ def test_a_damaged_cache_file_is_compiled_again(tmp_path, damage):
     assert "data loaded" in run(WHITEN, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_compile_says_so_on_a_terminal(tmp_path, terminal):
     impatient = f"""

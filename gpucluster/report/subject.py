@@ -1,9 +1,9 @@
-"""Take what a user gives beside a model: the rows it labels, and columns that it never saw."""
+"""Take a model or a pipeline, and find the rows of numbers that it labels in what a user gives."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,43 +17,6 @@ from gpucluster.data import TableView, as_table, is_lazy, read_rows
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.summary import probe_positions
 from gpucluster.persistence.scaling import final_step
-
-
-@dataclass(frozen=True, eq=False)
-class Extra:
-    """Columns that were not clustered on. Whole numbers may be amounts or names, so are both."""
-
-    numbers: dict[str, np.ndarray] = field(default_factory=dict)
-    texts: dict[str, pl.Series] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, columns: Mapping[Any, Any], n_rows: int) -> Self:
-        extra = cls()
-        for name, given in columns.items():
-            cells = _as_series(given)
-            if len(cells) != n_rows:
-                raise ValueError(
-                    f"Column {name!r} of extra has {len(cells):,} values, but X has {n_rows:,} "
-                    "rows. Pass one value for each row."
-                )
-            if cells.dtype.is_numeric():
-                extra.numbers[str(name)] = cells.cast(pl.Float64).to_numpy()
-            if is_nameable(cells.dtype):
-                extra.texts[str(name)] = cells.cast(pl.String)
-        return extra
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "Extra":
-        numbers = {name: values[rows] for name, values in self.numbers.items()}
-        return Extra(numbers, {name: cells[rows] for name, cells in self.texts.items()})
-
-    def __or__(self, other: "Extra") -> "Extra":
-        return Extra(self.numbers | other.numbers, self.texts | other.texts)
-
-
-def is_nameable(dtype: pl.DataType) -> bool:
-    """Say whether cells of this type can name a kind of row."""
-    named = (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
-    return dtype in named or dtype.is_integer()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +60,11 @@ class Subject:
     def table(self) -> Any:
         """The rows of numbers alone."""
         return numbers_of(self.X, self.names)
+
+    @property
+    def titles(self) -> list[str]:
+        """What to call the columns of `table`."""
+        return self.names or [f"column {j + 1}" for j in range(self.table.shape[1])]
 
 
 def as_rows(X: Any) -> Any:
@@ -186,30 +154,3 @@ def _is_numeric(X: Any, names: list[str] | None) -> bool:
         return True
     first = X if hasattr(X, "dtype") else np.asarray(X[:1])
     return getattr(first.dtype, "kind", "f") not in "OSUT" and len(first.shape) == 2
-
-
-def _as_series(cells: Any) -> pl.Series:
-    """Convert a column of any library, without needing Arrow."""
-    if isinstance(cells, pl.Series):
-        return cells
-    if hasattr(cells, "to_pandas"):  # a column on a device
-        cells = cells.to_pandas()
-    if hasattr(cells, "isna") and not (isinstance(cells.dtype, np.dtype) and cells.dtype != object):
-        categorical = cells.dtype.name == "category"
-        cells = (cells.astype("string") if categorical else cells).to_numpy(object, na_value=None)
-    elif not isinstance(cells, list | tuple):
-        cells = to_host(cells)
-        if cells.dtype.kind in "biuf":
-            return pl.Series(cells)
-        if cells.dtype.kind in "mM":  # times, which are neither amounts nor names
-            return pl.Series([None] * len(cells))
-    values = [None if value != value else value for value in _scalars(cells)]
-    if all(isinstance(value, int | float | None) for value in values):
-        return pl.Series(values, strict=False)
-    return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
-
-
-def _scalars(cells: Any) -> list[Any]:
-    """Return plain values, and None for a cell that holds many, which explains nothing."""
-    plain = (cell.item() if isinstance(cell, np.number | np.bool_) else cell for cell in cells)
-    return [None if isinstance(cell, np.ndarray | list | dict) else cell for cell in plain]

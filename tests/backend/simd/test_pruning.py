@@ -1,5 +1,7 @@
 """The pruned assign pass gives the sweep's labels, whatever it skips."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,14 +11,14 @@ from sklearn import cluster
 from gpucluster import KMeans
 from gpucluster.backend.parity import TOLERANCES, Problem, Shape
 from gpucluster.backend.records import Block, Centres
-from gpucluster.backend.simd import SimdBackend, pruning, subspace
+from gpucluster.backend.simd import SimdBackend, outlines, pruning, subspace
 from gpucluster.backend.tensor import TensorBackend
 
 
-def decaying(n, d, dtype=np.float32):
+def decaying(n, d, dtype=np.float32, power=1):
     rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.normal(size=(d, d)))[0]
-    return (rng.normal(size=(n, d)) / np.arange(1, d + 1) @ axes).astype(dtype)
+    return (rng.normal(size=(n, d)) / np.arange(1, d + 1) ** power @ axes).astype(dtype)
 
 
 def alone(points):
@@ -31,12 +33,12 @@ def swept(monkeypatch, block, centres):
 
 @pytest.fixture
 def contests(monkeypatch):
-    """Find axes at once, and list the rows, centres and rank of each search."""
+    """Find axes at once, and list the rows, centres and stages of each search."""
     seen, run = [], pruning.run_spans
 
     def spy(write, variant, given, *rest):
         if hasattr(given, "slots"):
-            seen.append((len(given.rows), len(given.slots), given.rank))
+            seen.append((len(given.rows), len(given.slots), given.n_stages))
         run(write, variant, given, *rest)
 
     monkeypatch.setattr(pruning, "run_spans", spy)
@@ -70,7 +72,36 @@ def test_labels_are_the_sweeps_even_in_ties(monkeypatch, contests, dtype, widest
     found, expected = SimdBackend().assign_rows(block, centres), swept(monkeypatch, block, centres)
     assert_array_equal(found.labels, expected.labels)
     assert_allclose(found.costs, expected.costs, rtol=1e-5)
-    assert apart or contests == [(901, 350, 48)]
+    assert apart or contests == [(901, 350, 1)]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kept_bytes", [0, 1 << 30])
+def test_late_stages_and_sorted_panels_change_no_label(monkeypatch, contests, dtype, kept_bytes):
+    monkeypatch.setattr(subspace, "FEWEST_GROUPED", 0)
+    monkeypatch.setattr(subspace, "MEASURE_COST", 100)
+    monkeypatch.setattr(subspace, "MOST_WORK", np.inf)
+    monkeypatch.setattr(outlines, "KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(outlines, "PASSING_BYTES", 1 << 19)
+    X, backend = decaying(1501, 403, dtype, power=0.6), SimdBackend()
+    X[700:900] = (X[:200] + X[100:300]) / 2
+    for points in np.vstack([X[:300], X[:61]]), X[:361] * 0.7, X[:361] * 0.71:
+        block, centres = Block(X), alone(points)
+        backend.assign(block, centres)
+        found, expected = backend.assign_rows(block, centres), swept(monkeypatch, block, centres)
+        assert_array_equal(found.labels, expected.labels)
+        assert_allclose(found.costs, expected.costs, rtol=1e-5)
+    assert max(n_stages for *_, n_stages in contests) == 4
+    assert (len(contests) == 3) == bool(kept_bytes)
+
+
+def test_threads_may_share_a_backend(contests):
+    X, backend = decaying(4000, 200), SimdBackend()
+    blocks, centres = [Block(part) for part in np.split(X, 4)] * 4, alone(X[:256])
+    with ThreadPoolExecutor(4) as pool:
+        sums = list(pool.map(lambda block: backend.assign(block, centres), blocks))
+    for block, found in zip(blocks, sums, strict=True):
+        SimdBackend().assign(block, centres).map(assert_array_equal, found)
 
 
 def test_rows_between_two_centres_go_as_in_the_sweep(monkeypatch):
@@ -92,6 +123,7 @@ def test_a_centre_beyond_the_range_of_squares_wins_no_row(monkeypatch):
     assert_array_equal(SimdBackend().assign_rows(block, centres).labels, expected)
 
 
+@pytest.mark.slow_but("float32")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_steps_that_skip_still_centres_end_where_scikit_learns_do(contests, dtype):
     X, weights = decaying(3000, 128, dtype), np.arange(3000) % 3 + 1
@@ -114,17 +146,21 @@ def test_threads_and_other_starts_change_no_bit():
     assert fits[1].inertia_ <= fits[0].inertia_
 
 
+@pytest.mark.slow_but("euclidean")
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_streamed_and_dask_fits_are_pruned_too(monkeypatch, contests, metric):
     X = decaying(3000, 128, np.float64)
     model = KMeans(256, init=X[:256], tol=0, metric=metric, backend="numba")
     expected = model.fit(X).labels_
-    monkeypatch.setattr("gpucluster.data.local.CHUNK_VALUES", 1000 * 128)
+    monkeypatch.setattr("gpucluster.data.local.CHUNK_VALUES", 100 * 128)  # fewer rows than centres
     monkeypatch.setattr("gpucluster.data.intake.RESIDENT_SHARE", 0)
-    for stored in X, da.from_array(X, (1000, -1)):
+    for stored in X, da.from_array(X, (1024, -1)):
         contests.clear()
         assert_array_equal(model.fit(stored).labels_, expected)
-        assert (1000, 256, 48) in contests
+        assert (1024, 256, 1) in contests
+    contests.clear()
+    assert_array_equal(model.predict(X), expected)
+    assert contests[0][:2] == (1024, 256)
 
 
 def test_labels_after_sums_take_no_search_unless_something_changed(contests):

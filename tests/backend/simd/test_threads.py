@@ -14,9 +14,10 @@ import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_limits
 
+from gpucluster import GeneticGaussianMixture
 from gpucluster.backend.parity import PASSES, Problem, Shape, run_pass
 from gpucluster.backend.records import Block, Gaussians
-from gpucluster.backend.simd import SimdBackend, schedule
+from gpucluster.backend.simd import SimdBackend, backend, schedule
 from gpucluster.backend.simd.schedule import Load, Plan, plan
 from gpucluster.backend.simd.threads import allowed_threads, run_tasks
 
@@ -152,13 +153,30 @@ def test_the_backend_pickles():
     assert pickle.loads(pickle.dumps(SimdBackend(3))).description.endswith(", 3 threads)")
 
 
-def test_jobs_run_side_by_side_under_their_callers_limit():
+def test_populations_run_side_by_side_each_with_its_share_of_the_threads():
     meeting = threading.Barrier(2, timeout=30)
 
-    def job(item):
+    def job(index, models):
         meeting.wait()
-        return item, allowed_threads()
+        return index, allowed_threads(3)
 
-    assert SimdBackend(3).each(job, "ab", [1e6, 2e6]) == [("a", 3), ("b", 3)]
-    caller = threading.get_ident()
-    assert SimdBackend(3).each(lambda _: threading.get_ident(), "ab", [1, 2e6]) == [caller] * 2
+    assert SimdBackend(3).each(job, [np.array([1e6]), np.array([2e6])]) == [(0, 1), (1, 2)]
+    works, caller = [np.ones(1), np.array([2e6])], threading.get_ident()
+    assert SimdBackend(3).each(lambda *_: threading.get_ident(), works) == [caller] * 2
+
+
+def test_a_population_with_most_of_the_work_is_cut_evenly():
+    works = [np.array([1e6, 1e6]), np.array([9e6, 2e6, 3e6, 4e6])]
+    runs = SimdBackend(2).each(lambda *run: run, works)
+    assert runs == [(0, slice(0, 2)), (1, slice(0, 1)), (1, slice(1, 4))]
+
+
+def test_a_mixture_search_has_the_same_bits_however_it_is_cut(monkeypatch):
+    monkeypatch.setattr(schedule, "LEAST_SIDE_WORK", 1)
+    monkeypatch.setattr(schedule, "LEAST_CUT_WORK", 1)
+    X, fits = np.random.default_rng(0).exponential(size=(400, 2)), []
+    for n_threads in (1, 2, 5):
+        monkeypatch.setattr(backend, "allowed_threads", lambda _, n=n_threads: n)
+        model = GeneticGaussianMixture(max_clusters=12, patience=2, backend="numba", random_state=0)
+        fits.append((model.fit(X).history_.tobytes(), model.covariances_.tobytes()))
+    assert len(set(fits)) == 1

@@ -1,0 +1,86 @@
+"""Each empty cluster takes over one of the rows that lie farthest from their centres."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gpucluster.backend.records import (
+    Array,
+    AssignSums,
+    Centres,
+    Moments,
+    Population,
+    ReseedingSums,
+)
+from gpucluster.data import Chunk, Rows
+from gpucluster.solvers.iteration import plain_chunk, repeated
+
+
+def reseeding_pass(rows: Rows, n_slots: int) -> Callable[[Centres], AssignSums]:
+    """Return a `repeated` assign pass whose sums also say what the empty clusters take."""
+    backend, chunk = rows.backend, plain_chunk(rows)
+    if chunk and (fused := backend.reseeding_pass(chunk.block, chunk.offset, n_slots)):
+        return fused
+    assign = repeated(rows, "assign")
+
+    def measure(centres: Centres) -> AssignSums:
+        sums = assign(centres)
+        counts = backend.download(sums.moments.counts)
+        if np.count_nonzero(counts) == counts.size:
+            return sums
+        empty = backend.download(centres.active) & (counts == 0)
+        if not np.count_nonzero(empty):
+            return sums
+        return ReseedingSums(sums.moments, sums.squares, gains=gains(rows, centres, empty))
+
+    return measure
+
+
+def gains(rows: Rows, centres: Centres, empty: np.ndarray) -> Moments:
+    """Return what each cluster gains when the `empty` ones, in order, take the farthest rows."""
+    xp, far = rows.xp, worst_rows(rows, centres, int(empty.sum(axis=1).max()))
+    ranks = rows.backend.upload(np.where(empty, np.cumsum(empty, axis=1) - 1, -1))
+    # (P, K, M): the weight that cluster k gains or loses with far row m. A row that sits on its
+    # centre stays: there are then fewer distinct rows than clusters.
+    takes = (ranks[..., None] == xp.arange(far.costs.shape[1])) & (far.costs[:, None] > 0)
+    owns = far.labels[:, None] == xp.arange(empty.shape[1])[:, None]
+    moved = (takes.astype(np.float64) - (owns & takes.any(axis=1)[:, None])) * far.weights[:, None]
+    counts = moved.sum(axis=2)
+    return Moments(counts, moved @ far.points - counts[..., None] * centres.points)
+
+
+@dataclass(frozen=True, eq=False)
+class WorstRows(Population):
+    """For each model, M rows that lie far from their centres."""
+
+    costs: Array  # (P, M)
+    labels: Array  # (P, M)
+    weights: Array  # (P, M)
+    points: Array  # (P, M, d)
+
+    def worst(self, xp: Any, count: int) -> Self:
+        models = xp.arange(len(self))[:, None]
+        order = xp.argsort(-self.costs, axis=1)[:, :count]
+        return self.map(lambda array: array[models, order])
+
+
+def worst_rows(rows: Rows, centres: Centres, count: int) -> WorstRows:
+    """Return each model's `count` rows that are farthest from their centres, farthest first."""
+
+    def of_tile(tile: Chunk) -> WorstRows:
+        xp, scores = tile.backend.xp, tile.assign_rows(centres)
+        costs = scores.costs * (tile.weights > 0)
+        if centres.masks is not None:
+            costs *= tile.backend.upload(centres.masks[:, tile.span])
+        if tile.backend.on_device:  # where a sort is precompiled, and a partition is not
+            far = xp.argsort(-costs, axis=1)[:, :count]
+        else:
+            far = np.argpartition(-costs, min(count, len(tile)) - 1, axis=1)[:, :count]
+        at = xp.arange(len(costs))[:, None], far
+        return WorstRows(costs[at], scores.labels[at], tile.weights[far], tile.take(far))
+
+    first, *rest = rows.reduce(lambda chunk: [of_tile(tile) for tile in chunk.tiles(len(centres))])
+    joined = first.map(lambda *arrays: rows.xp.concatenate(arrays, axis=1), *rest)
+    return joined.worst(rows.xp, count)
