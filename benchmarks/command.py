@@ -8,19 +8,18 @@ The files, 1.5 GB together, are written under TMPDIR and deleted. A first run al
 import argparse
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-from scale import N_FEATURES, blobs, peak_resident_bytes
+from scale import N_FEATURES, blobs, peak_resident_bytes, timed
 from sklearn.metrics import adjusted_rand_score
+from timing import print_header, print_row
 
 
 def measure(*arguments):
-    started = time.perf_counter()
-    peak = peak_resident_bytes([sys.executable, "-m", "gpucluster", *arguments])
-    return f"{time.perf_counter() - started:.2f} s | {peak / 1e9:.2f} GB"
+    peak, seconds = timed(peak_resident_bytes, [sys.executable, "-m", "gpucluster", *arguments])
+    return f"{seconds:.2f} s", f"{peak / 1e9:.2f} GB"
 
 
 def main():
@@ -28,8 +27,8 @@ def main():
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("fit_options", nargs="*")
     options = parser.parse_args()
-    print("| job | time | peak resident memory | adjusted Rand |\n|---|---|---|---|")
-    print(f"| `gpucluster --help` | {measure('--help')} | |")
+    print_header("job", "time", "peak resident memory", "adjusted Rand")
+    print_row("`gpucluster --help`", *measure("--help"), "")
     with tempfile.TemporaryDirectory() as folder:
         table, output = Path(folder, "rows.csv"), Path(folder, "labelled.csv")
         X, groups = blobs(options.rows, 0)
@@ -38,7 +37,7 @@ def main():
         cost = measure("fit", table, "-o", output, *options.fit_options)
         score = adjusted_rand_score(groups, pl.read_csv(output, columns=["cluster"]).to_series())
         size = f"{options.rows:,} x {N_FEATURES} CSV ({table.stat().st_size / 1e6:.0f} MB)"
-        print(f"| `gpucluster fit -o` on a {size} | {cost} | {score:.3f} |")
+        print_row(f"`gpucluster fit -o` on a {size}", *cost, f"{score:.3f}")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from collections import Counter
 import pytest
 import sklearn.cluster
 import sklearn.mixture
+from timing import print_header, print_row
 
 import gpucluster
 
@@ -45,9 +46,10 @@ def main() -> None:
         status = pytest.main([*options, *sys.argv[1:], "--pyargs", *MODULES], [tally])
     if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
         sys.exit(status)
-    print("\n| test | cases that fail |\n|---|---|")
+    print()
+    print_header("test", "cases that fail")
     for name, count in (+tally.failed).items():
-        print(f"| `{name}` | {count} of {tally.run[name]} |")
+        print_row(f"`{name}`", f"{count} of {tally.run[name]}")
     n_run, n_failed = tally.run.total(), tally.failed.total()
     print(f"\n{n_run - n_failed} of the {n_run} cases of scikit-learn {sklearn.__version__} pass.")
 

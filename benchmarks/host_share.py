@@ -11,6 +11,7 @@ import warnings
 from unittest import mock
 
 from sklearn.datasets import make_blobs
+from timing import print_header, print_row
 
 import gpucluster
 from gpucluster.backend.simd import schedule
@@ -41,8 +42,7 @@ def timed_fit(model, X):
 
 def report(names, widths, k):
     tables = [make_blobs(5000, d, centers=k, random_state=0)[0] for d in widths]
-    print("| search | " + " | ".join(f"d={d}" for d in widths) + " |")
-    print("|---" * (1 + len(widths)) + "|")
+    print_header("search", *(f"d={d}" for d in widths))
     for name in names:
         model = getattr(gpucluster, name)(backend="numba", random_state=0)
         if name in TOLD_K:
@@ -51,7 +51,7 @@ def report(names, widths, k):
         for X in tables:
             total, inside = min(timed_fit(model, X) for _ in range(2))  # the first loads kernels
             cells.append(f"{inside / total:.0%} of {total:.2f} s")
-        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+        print_row(f"`{name}`", *cells)
 
 
 if __name__ == "__main__":

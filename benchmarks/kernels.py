@@ -138,7 +138,7 @@ def report(architecture):
     others = {}
     for dtype in DTYPES:
         for program in (
-            Layout("gaussian", dtype, 8, "full").program,
+            Layout("assign", dtype, 8, "full").program,
             products_program(dtype),
             UPDATES,
         ):

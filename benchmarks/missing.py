@@ -4,7 +4,7 @@
     python benchmarks/missing.py auto DATA_FOLDER
     python benchmarks/missing.py speed
 
-DATA_FOLDER holds files table_*.npz, each with rows `X` and classes `y`. A fifth of their cells
+DATA_FOLDER holds real/table_*.npz, each with rows `X` and classes `y`. A fifth of their cells
 is removed at random. `accuracy` gives each mixture the number of classes; `auto` runs AutoCluster.
 """
 
@@ -14,9 +14,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from labelled_sets import real
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, SimpleImputer
-from sklearn.metrics import adjusted_rand_score
 from timing import Cell, figure, print_header, print_row, seconds
 
 from gpucluster import AutoCluster, GaussianMixture, KMeans
@@ -44,16 +44,12 @@ def auto(X, k, seed):
 
 def compare(label, columns, folder, n_seeds):
     """Print the adjusted Rand index of each labelling that `label` returns, for each table."""
-    paths, scores = sorted(folder.glob("table_*.npz")), []
-    if not paths:
-        raise SystemExit(f"{folder} has no file table_*.npz.")
+    tables, scores = [case for case in real(folder) if case.kind == "table"], []
     print_header("table", *columns)
-    for path in paths:
-        with np.load(path) as table:
-            X, y = table["X"], table["y"]
-        runs = [label(X, len(set(y)), seed) for seed in range(n_seeds)]
-        scores.append(np.mean([[adjusted_rand_score(y, each) for each in run] for run in runs], 0))
-        print_row(path.stem.removeprefix("table_"), *(f"{score:.3f}" for score in scores[-1]))
+    for case in tables:
+        runs = [label(case.X, case.k, seed) for seed in range(n_seeds)]
+        scores.append(np.mean([list(map(case.rand, run)) for run in runs], axis=0))
+        print_row(case.name.removeprefix("table_"), *(f"{score:.3f}" for score in scores[-1]))
     print_row("mean", *(f"{score:.3f}" for score in np.mean(scores, axis=0)))
 
 

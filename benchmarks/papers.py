@@ -4,12 +4,14 @@ A result worse than docs/papers.md claims is named on standard error, and the ex
 """
 
 import argparse
+import os
 import pkgutil
 import sys
 from importlib import import_module
 from pathlib import Path
 
 import experiments
+from timing import print_header, print_row
 
 PAPERS = [module.name for module in pkgutil.iter_modules(experiments.__path__)]
 
@@ -18,10 +20,10 @@ def report(paper: str, study: experiments.Study) -> list[str]:
     """Print one paper's table, and return the experiments that came out worse than claimed."""
     module = import_module(f"experiments.{paper}")
     print(f"### {module.__doc__.splitlines()[0].rstrip('.')}\n")
-    print("| experiment | paper | ours |\n|---|---|---|")
+    print_header("experiment", "paper", "ours")
     worse = []
     for figure in module.figures(study):
-        print(f"| {figure.experiment} | {figure.paper} | {figure.ours} |", flush=True)
+        print_row(figure.experiment, figure.paper, figure.ours)
         if figure.holds is not None and not figure.holds:
             worse.append(figure.experiment)
     print()
@@ -36,6 +38,8 @@ def main() -> int:
     arguments = parser.parse_args()
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder")
+    # Over so many small searches the kernels repay their compiling, which "auto" cannot know.
+    os.environ.setdefault("GPUCLUSTER_BACKEND", "numba")
     study = experiments.Study(arguments.data, arguments.quick)
     worse = [name for paper in arguments.papers for name in report(paper, study)]
     for name in worse:

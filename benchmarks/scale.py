@@ -26,6 +26,7 @@ import sklearn.cluster
 import sklearn.mixture
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
+from timing import print_header, print_row
 
 from gpucluster import AutoCluster, GaussianMixture, KMeans
 from gpucluster.data import read_rows
@@ -256,10 +257,10 @@ def main():
         parser.error("the part real needs --data")
     load_kernels()
     for name in options.parts:
-        for number, cells in enumerate(PARTS[name](options)):
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
-            if not number:
-                print("|---" * len(cells) + "|")
+        lines = PARTS[name](options)
+        print_header(*next(lines))
+        for cells in lines:
+            print_row(*cells)
         print()
 
 

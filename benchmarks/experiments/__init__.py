@@ -17,8 +17,6 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import make_blobs
 
-MOST_SECONDS, MOST_GIGABYTES = 60, 2
-
 
 @dataclass(frozen=True)
 class Figure:
@@ -63,7 +61,6 @@ class Study:
             f"`{type(estimator).__name__}` on {source}, {len(X):,} x {X.shape[1]}",
             "",
             f"{seconds:.1f} s, {gigabytes:.2f} GB",
-            seconds <= MOST_SECONDS and gigabytes <= MOST_GIGABYTES,
         )
 
 

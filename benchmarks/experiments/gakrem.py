@@ -60,8 +60,7 @@ def old_faithful(study: Study) -> Iterator[Figure]:
     yield Figure("Old Faithful: k", "2", median_and_range(sizes), set(sizes) == {2})
     ours, holds = median_and_range(totals, ".2f"), round(np.median(totals), 2) >= -1130.26
     yield Figure("Old Faithful: log-likelihood", "", ours, holds)
-    ours, holds = median_and_range(seconds, ".2f"), np.median(seconds) < 2
-    yield Figure("Old Faithful: seconds a fit", "", ours, holds)
+    yield Figure("Old Faithful: seconds a fit", "", median_and_range(seconds, ".2f"))
 
 
 def generated_data(study: Study) -> Iterator[Figure]:

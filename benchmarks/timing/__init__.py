@@ -1,4 +1,4 @@
-"""The parts of ``benchmarks/speed.py``: what is timed, on which rows, and how."""
+"""How the benchmarks time a call and print a table. The modules are the parts of ``speed.py``."""
 
 import time
 from collections.abc import Callable

@@ -12,7 +12,7 @@ from gpucluster.backend import Backend
 from gpucluster.backend.records import Centres
 from gpucluster.data import open_rows
 from gpucluster.solvers.covariance import FULL, CovarianceRule
-from gpucluster.solvers.em import as_gaussians, em, from_partition
+from gpucluster.solvers.em import em, from_partition
 from gpucluster.solvers.fuzzy import fuzzy_cmeans
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
@@ -141,7 +141,7 @@ class FullEM(Method):
         return after.means, after.covariances
 
     def bare_pass(self, n_models: int) -> tuple[Callable[[], Any], float]:
-        gaussians, d = as_gaussians(self.backend, self.mixtures[:n_models]), self.cell.d
+        gaussians, d = self.backend.factor(self.mixtures[:n_models]), self.cell.d
         return lambda: self.rows.gaussian(gaussians), d * (d + 3) / 2
 
     def time_peers(self, budget: float) -> Iterator[peers.Timed]:
