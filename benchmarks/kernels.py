@@ -136,19 +136,14 @@ def report(architecture):
         ],
     )
     others = {}
-    for dtype in DTYPES:
-        for program in (
-            Layout("assign", dtype, 8, "full").program,
-            products_program(dtype),
-            UPDATES,
-        ):
-            for kernel, usage in build(program, architecture).items():
-                others.setdefault(kernel, []).append(usage)
+    for program in *(Layout("assign", t, 8, "full").program for t in DTYPES), *OTHER_PROGRAMS:
+        for kernel, usage in build(program, architecture).items():
+            others.setdefault(kernel, []).append(usage)
     print_table(
         ["kernel", "registers", "shared bytes"],
         [
-            [f"`{kernel}`", f"{single.registers} / {double.registers}", double.shared_bytes]
-            for kernel, (single, double) in sorted(others.items())
+            [f"`{kernel}`", " / ".join(str(each.registers) for each in of), of[-1].shared_bytes]
+            for kernel, of in sorted(others.items())
             if kernel not in ("sums", "rows")
         ],
     )

@@ -3,7 +3,7 @@
 #include "wide.cuh"
 
 // |x|^2 + |c|^2 - 2 x.c is trusted while it loses no more than three bits to cancellation.
-constexpr Real LEAST_REMAINDER = 0.125;
+constexpr Real LEAST_UNCANCELLED = 0.125;
 
 // Turn products into squared distances, in place. A pair for which the expansion cancels, as a row
 // and its own centre do in a tight cluster, is computed again from differences by the whole warp.
@@ -29,7 +29,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) distances(
     if (row < n) {
       const Real norms = row_norms[scales ? slot * n + row : row] + centre_norm;
       square = norms - 2 * products[slot * n + row];
-      cancelled = !(square > LEAST_REMAINDER * norms);  // an overflow counts too
+      cancelled = !(square > LEAST_UNCANCELLED * norms);  // an overflow counts too
     }
     for (unsigned left = __ballot_sync(ALL_LANES, cancelled); left; left &= left - 1) {
       const int asking = __ffs(left) - 1;

@@ -52,14 +52,17 @@ def to_cupy(X: Any) -> Array:
 
 
 def on_current_device(array: Array) -> Array:
-    """Return a CuPy array on the current device, copied there if it is on another."""
+    """Return a CuPy array on the current device, copied there if it is on another.
+
+    The copy goes by way of the host, which orders it after the work on both devices' streams.
+    """
     import cupy
 
     if array.device.id == cupy.cuda.runtime.getDevice():
         return array
     with array.device:
-        contiguous = cupy.ascontiguousarray(array).reshape(array.shape)
-    return cupy.asarray(contiguous)
+        values = array.get()
+    return cupy.asarray(values)
 
 
 def to_host(values: Any) -> np.ndarray:

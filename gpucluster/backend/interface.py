@@ -116,12 +116,12 @@ class Backend(ABC):
         """
         return None
 
-    def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
+    def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int | None:
         """Return how many solver steps to queue before waiting for the models' status.
 
-        More than one promises that such a `repeated` pass skips a model with no active slot.
+        A number promises that such a `repeated` pass skips a model with no active slot.
         """
-        return 1
+        return None
 
     def each(self, function: Callable[[int, slice], T], works: Sequence[np.ndarray]) -> list[T]:
         """Return ``function(population, models)`` in order, for runs that cover every population.

@@ -1,23 +1,22 @@
-"""``gpucluster doctor``: say which backend ``auto`` picks, check its passes, and time them."""
+"""``gpucluster doctor``: say which backend ``auto`` picks, check it, and time it."""
 
 import json
 import os
 import platform
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
-
-from sklearn.datasets import make_blobs
 
 import gpucluster
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.choice import COMPILED, ON_DEVICE, VARIABLE, chooses_by_size, gpu_fault
 from gpucluster.backend.parity import PASSES, TOLERANCES, Problem, Shape, pass_error
 from gpucluster.backend.records import Block
+from gpucluster.cli import trial_fits
 
 CHECKED = (
     Shape(n_rows=1100, n_features=7, n_models=5, n_slots=19),
@@ -28,13 +27,6 @@ CHECKED = (
 TIMED = Shape(n_rows=2_000, n_features=7, n_models=32, n_slots=10)
 CPU_COPIES, GPU_COPIES = 10, 500  # of the timed rows
 N_TIMINGS = 3
-FITS: dict[str, dict[str, int]] = {
-    "KMeans": {"n_clusters": 32, "n_init": 8},
-    "GaussianMixture": {"n_components": 16, "n_init": 4},
-    "GeneticKMeans": {"n_clusters": 16},
-    "AutoCluster": {},
-}
-FIT_ROWS, FIT_FEATURES, GPU_FIT_COPIES = 5_000, 8, 40
 
 
 def run(as_json: bool = False) -> int:
@@ -69,38 +61,35 @@ def _print_text(backend: Backend, n_rows: int) -> bool:
             continue
         errors = "".join(f"{error:9.0e}" for error in check["errors"].values())
         verdict = "" if check["ok"] else "  MISMATCH"
-        print(f"{name:28}{errors}{1e3 * check['seconds']:10.2f}{verdict}", flush=True)
+        timing = f"{1e3 * check['seconds']:10.2f}" if "seconds" in check else ""
+        print(f"{name:28}{errors}{timing}{verdict}", flush=True)
     if n_failed:
         print(
-            f"\n{n_failed} of {len(PASSES)} passes failed. Do not rely on this backend here: "
+            f"\n{n_failed} of these checks failed. Do not rely on this backend here: "
             f"set {VARIABLE}={'numba' if backend.on_device else 'numpy'}, and report the output of "
             "`gpucluster doctor --json`."
         )
     else:
-        print("\nEvery pass matches the reference.")
+        print("\nEvery pass and fit matches the reference.")
     return not n_failed
 
 
 def _print_json(backend: Backend, n_rows: int) -> bool:
-    fits, passes = list(_fits(backend)), dict(_checks(backend, n_rows))
+    facts = {  # first, as a device answers nothing more after a fault
+        "backend": backend.name,
+        "description": backend.description,
+        "why": _reason(backend),
+        "sizes": _size_rule(backend),
+        "cpu": select_backend("numba").description,
+        "free_bytes": int(backend.free_bytes()),
+        "timed": asdict(replace(TIMED, n_rows=n_rows)),
+    }
+    fits, passes = list(trial_fits.timed_fits(backend)), dict(_checks(backend, n_rows))
     for check in passes.values():  # JSON has no infinity
         check["errors"] = {dtype: min(e, 1e308) for dtype, e in check.get("errors", {}).items()}
     runs = [run for fit in fits for run in fit["backends"].values()]
     ok = all(check["ok"] for check in passes.values()) and not any("error" in run for run in runs)
-    print(
-        _json(
-            ok=ok,
-            backend=backend.name,
-            description=backend.description,
-            why=_reason(backend),
-            sizes=_size_rule(backend),
-            cpu=select_backend("numba").description,
-            free_bytes=int(backend.free_bytes()),
-            timed=asdict(replace(TIMED, n_rows=n_rows)),
-            passes=passes,
-            fits=fits,
-        )
-    )
+    print(_json(ok=ok, **facts, passes=passes, fits=fits))
     return ok
 
 
@@ -110,31 +99,6 @@ def _json(**report: Any) -> str:
     versions = {name: found[name] for name in sorted(found) if name.startswith(names)}
     versions |= {"gpucluster": gpucluster.__version__, "python": platform.python_version()}
     return json.dumps(report | {"platform": platform.platform(), "versions": versions}, indent=2)
-
-
-def _fits(backend: Backend) -> Iterator[dict[str, Any]]:
-    """Time whole fits of host rows on the backend and, if that is a device, on the CPU."""
-    n_rows = FIT_ROWS * (GPU_FIT_COPIES if backend.on_device else 1)
-    X = make_blobs(n_rows, FIT_FEATURES, centers=8, random_state=0)[0].astype("float32")
-    names = [backend.name, "numba"] if backend.on_device else [backend.name]
-    for estimator, parameters in FITS.items():
-        make = partial(getattr(gpucluster, estimator), random_state=0, **parameters)
-        runs = {name: _timed_fit(make(backend=name), X) for name in names}
-        yield {"estimator": estimator, "parameters": parameters, "shape": X.shape, "backends": runs}
-
-
-def _timed_fit(model: Any, X: Any) -> dict[str, Any]:
-    """Fit twice: the first time also compiles or loads the kernels."""
-    times = []
-    try:
-        for _ in range(2):
-            start = time.perf_counter()
-            with warnings.catch_warnings(action="ignore"):
-                model.fit(X)
-            times.append(time.perf_counter() - start)
-    except Exception as error:  # whatever it is, it belongs in the report
-        return {"error": f"{type(error).__name__}: {error}"}
-    return {"first_seconds": times[0], "seconds": times[1], "n_clusters": int(model.n_clusters_)}
 
 
 def _reason(backend: Backend) -> str:
@@ -173,21 +137,36 @@ def _lengthened(backend: Backend, problem: Problem, copies: int) -> Problem:
 
 
 def _checks(backend: Backend, n_rows: int) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each pass's name, with whether it is right, and its errors and time or its failure."""
+    """Yield the name and the outcome of each pass, and then of each small fit."""
     problems = {dtype: [Problem.draw(shape, dtype) for shape in CHECKED] for dtype in TOLERANCES}
-    timed = _lengthened(backend, Problem.draw(TIMED, "float32"), n_rows // TIMED.n_rows)
+
+    @cache
+    def timed() -> Problem:
+        return _lengthened(backend, Problem.draw(TIMED, "float32"), n_rows // TIMED.n_rows)
+
+    def worst_error(name: str, dtype: str) -> float:
+        return max(pass_error(backend, name, problem) for problem in problems[dtype])
+
+    def least_seconds(name: str) -> float:
+        return min(_seconds(backend, name, timed()) for _ in range(N_TIMINGS))
+
     for name in PASSES:
-        try:
-            errors = {
-                dtype: max(pass_error(backend, name, problem) for problem in of_dtype)
-                for dtype, of_dtype in problems.items()
-            }
-            seconds = min(_seconds(backend, name, timed) for _ in range(N_TIMINGS))
-        except Exception as error:  # whatever it is, it belongs in the report
-            yield name, {"ok": False, "error": f"{type(error).__name__}: {error}"}
-        else:
-            ok = all(errors[dtype] <= tolerance for dtype, tolerance in TOLERANCES.items())
-            yield name, {"ok": ok, "errors": errors, "seconds": seconds}
+        yield name, _outcome(partial(worst_error, name), partial(least_seconds, name))
+    for name, trial in trial_fits.CHECKED.items():
+        yield name, _outcome(partial(trial.error, backend.name))
+
+
+def _outcome(
+    error_in: Callable[[str], float], time_it: Callable[[], float] | None = None
+) -> dict[str, Any]:
+    """Return whether a check is right, and its error in each dtype and its time, or its failure."""
+    try:
+        errors = {dtype: error_in(dtype) for dtype in TOLERANCES}
+        timing = {"seconds": time_it()} if time_it else {}
+    except Exception as error:  # whatever it is, it belongs in the report
+        return {"ok": False, "error": f"{type(error).__name__}: {error}"}
+    ok = all(errors[dtype] <= tolerance for dtype, tolerance in TOLERANCES.items())
+    return {"ok": ok, "errors": errors, **timing}
 
 
 def _seconds(backend: Backend, name: str, problem: Problem) -> float:

@@ -31,7 +31,7 @@ class Schedule:
 
     max_iter: int
     tol: float | None = None
-    """None takes all `max_iter` steps, and so never waits for a device."""
+    """None takes all `max_iter` steps, with no wait for a device to say who is done."""
     clock: Clock = field(default_factory=Clock)
     on_step: Callable[[], object] | None = None
 
@@ -109,7 +109,7 @@ def descend(
     every few steps. Elsewhere it looks at each, and retires them.
     """
     backend, blind = rows.backend, schedule.tol is None
-    every = backend.steps_per_look(rows.n_features, *shape) if plain_chunk(rows) else 1
+    every = backend.steps_per_look(rows.n_features, *shape) if plain_chunk(rows) else None
 
     def watched(state: Judged) -> tuple[Judged, Array | None]:
         state = step(state)
@@ -118,7 +118,7 @@ def descend(
         phases = backend.download(state.status)[:, PHASE]
         return state, phases == CONVERGED if np.count_nonzero(phases) else None
 
-    if every == 1 or blind or not schedule.max_iter:
+    if every is None or blind or not schedule.max_iter:
         return iterate(backend, state, watched, schedule)
     n_steps = 0
     while True:

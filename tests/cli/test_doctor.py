@@ -3,10 +3,14 @@ import sys
 
 import pytest
 
-from gpucluster.backend.parity import PASSES, Shape
-from gpucluster.cli import doctor, main
+from gpucluster.backend.cuda import CudaBackend
+from gpucluster.backend.parity import PASSES, TOLERANCES, Shape
+from gpucluster.cli import doctor, main, trial_fits
 from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on, simulation
 from tests.backend.cuda.emulator import Emulator
+
+FITS, QUICK_FITS = trial_fits.CHECKED, ["fit, seeding", "fit, reseeding"]
+NAMES = [*PASSES, *QUICK_FITS]
 
 
 @pytest.fixture(autouse=True)
@@ -15,8 +19,9 @@ def small_problems(monkeypatch):
     monkeypatch.setattr(doctor, "CHECKED", (Shape(100, 4, 2, 3),))
     monkeypatch.setattr(doctor, "TIMED", Shape(10, 4, 2, 3))
     monkeypatch.setattr(doctor, "GPU_COPIES", 2)
-    monkeypatch.setattr(doctor, "FITS", {"KMeans": {"n_clusters": 3}})
-    monkeypatch.setattr(doctor, "FIT_ROWS", 5)
+    monkeypatch.setattr(trial_fits, "CHECKED", {name: FITS[name] for name in QUICK_FITS})
+    monkeypatch.setattr(trial_fits, "TIMED", {"KMeans": {"n_clusters": 3}})
+    monkeypatch.setattr(trial_fits, "TIMED_ROWS", 5)
 
 
 def lines_with(word, report):
@@ -30,7 +35,7 @@ def test_a_working_gpu(capsys, kind):
     report = capsys.readouterr().out
     assert report.startswith("Backend: cupy, CUDA kernels on ")
     assert "stays on the CPU up to 100,000 values or 2,000,000,000 of work" in report
-    assert [line[:28].strip() for line in report.splitlines()[-2 - len(PASSES) : -2]] == [*PASSES]
+    assert [line[:28].strip() for line in report.splitlines()[-2 - len(NAMES) : -2]] == NAMES
 
 
 def test_without_a_gpu_it_checks_the_cpu_and_names_the_extra(capsys, monkeypatch):
@@ -42,7 +47,7 @@ def test_without_a_gpu_it_checks_the_cpu_and_names_the_extra(capsys, monkeypatch
     assert "uses numpy up to 4,000 values" in report
     assert "stays on the CPU" not in report
     assert 'pip install "gpucluster[cuda13]"' in report
-    assert report.endswith("Every pass matches the reference.\n")
+    assert report.endswith("Every pass and fit matches the reference.\n")
 
 
 @pytest.mark.slow
@@ -54,6 +59,45 @@ def test_a_faulty_kernel_is_named_and_fails_the_command(capsys, bug, word):
     with simulation(emulator=Emulator(edit=("counted * cost()", bug))):
         assert doctor.run() == 1
     assert lines_with(word, capsys.readouterr().out) == ["fuzzy"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FITS)
+def test_each_checked_fit_is_right_on_a_working_backend(backend_name, name):
+    for dtype, tolerance in TOLERANCES.items():
+        assert FITS[name].error(backend_name, dtype) < tolerance / 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "code", "bug"),
+    [
+        ("fit, seeding", "drawn[blockIdx.x] = draw.found", "drawn[blockIdx.x] = 0"),
+        ("fit, reseeding", "taken.at, -weight)", "taken.at, 0)"),
+    ],
+)
+def test_a_fit_shows_a_fault_that_no_pass_does(capsys, name, code, bug):
+    with simulation(emulator=Emulator(edit=(code, bug))):
+        assert doctor.run() == 1
+    assert lines_with("MISMATCH", capsys.readouterr().out) == [name]
+
+
+def test_a_device_that_dies_is_still_reported(capsys, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("illegal address")
+
+    def die(*_):
+        monkeypatch.setattr(CudaBackend, "free_bytes", fail)
+        fail()
+
+    with simulation():
+        doctor.select_backend("auto")  # which tries the device while it lives
+        monkeypatch.setattr(CudaBackend, "upload", die)
+        assert doctor.run(as_json=True) == 1
+    checks = json.loads(capsys.readouterr().out)["passes"]
+    assert [check["error"] for check in checks.values()] == len(NAMES) * [
+        "RuntimeError: illegal address"
+    ]
 
 
 def test_it_explains_the_variable(capsys, monkeypatch):
@@ -74,7 +118,7 @@ def test_json_has_every_pass_and_whole_fits_beside_the_cpu(capsys, kind):
     with cupy_on(kind):
         assert main(["doctor", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
-    assert (report["ok"], report["backend"], [*report["passes"]]) == (True, "cupy", [*PASSES])
+    assert (report["ok"], report["backend"], [*report["passes"]]) == (True, "cupy", NAMES)
     assert report["versions"].keys() >= {"gpucluster", "numpy", "python"}
     (fit,) = report["fits"]
     assert (fit["estimator"], fit["shape"]) == ("KMeans", [200, 8])

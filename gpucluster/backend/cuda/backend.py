@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -34,7 +34,6 @@ from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoot
 
 T = TypeVar("T")
 
-BLOCKS_PER_MULTIPROCESSOR = 16  # a few waves, which evens out models of different sizes
 # Tile sizes decide the order of sums. With the cap, it is the same whenever 2 GiB are free.
 LARGEST_TILE, SMALLEST_TILE = 1 << 24, 1 << 12
 BYTES_PER_TILE_VALUE = 128  # sixteen float64 temporaries
@@ -113,8 +112,8 @@ class CudaBackend(Backend):
         with self.activate():
             return greedy_seeds(self.xp, block, offset, levels, cap)
 
-    def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int:
-        return STEPS_PER_LOOK if choose_route(n_features, n_slots, scatter) == "fused" else 1
+    def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int | None:
+        return STEPS_PER_LOOK if choose_route(n_features, n_slots, scatter) == "fused" else None
 
     def whiten(self, covariances: Array, least_pivots: Array) -> Array:
         with self.activate():
@@ -215,8 +214,9 @@ class CudaBackend(Backend):
 
         def run(models: Any) -> Any:
             if plan := plans.get(models.active.shape):
-                with self.activate():
+                with self.activate(), suppress(MemoryError):  # then it is planned again, smaller
                     return plan.sums(models)
+            plan = None
             plans.clear()
             return self._retrying(partial(first, models))
 
@@ -226,10 +226,10 @@ class CudaBackend(Backend):
         """Do `work`, again with smaller tiles for as long as memory runs out."""
         with self.activate():
             found, budget = self._properties(), self.tile_values()
-            n_blocks = BLOCKS_PER_MULTIPROCESSOR * found["multiProcessorCount"]
+            n_multiprocessors, tf32 = found["multiProcessorCount"], found["major"] >= 8
             while True:
                 try:
-                    result = work(Resources(self.xp, n_blocks, budget, found["major"] >= 8))
+                    result = work(Resources(self.xp, n_multiprocessors, budget, tf32))
                 except MemoryError as error:
                     if budget <= SMALLEST_TILE:
                         raise MemoryError(

@@ -18,6 +18,7 @@ from gpucluster.backend.cuda.programs import (
 from gpucluster.backend.records import Array, Centres, Gaussians, Moments, ReseedingSums, RowScores
 
 PARTIAL_TILES = 8  # the partial sums are a pass's only large array, so they may be this many tiles
+TILES_PER_BLOCK = 8  # that make its partial sums cheap
 PICK_BYTES = 16
 
 _layout = cache(Layout)
@@ -31,7 +32,10 @@ class FusedPass(DevicePass):
 
         # Blocks stride over the tiles, so the partial sums do not grow with the rows.
         affordable = PARTIAL_TILES * resources.budget // (P * K * layout.partial_values)
-        useful = min(ceil_div(resources.n_blocks, P), ceil_div(self.n, layout.tile_rows))
+        n_tiles = ceil_div(self.n, layout.tile_rows)
+        # Finished models keep their places in the grid, so the last one has to fill the device.
+        alone = min(resources.n_multiprocessors, n_tiles // TILES_PER_BLOCK)
+        useful = max(min(ceil_div(resources.n_blocks, P), n_tiles), alone)
         self.blocks_per_model = max(1, min(useful, affordable, LONGEST_GRID_SIDE))
 
         self.slots = slots = xp.empty((P, K, layout.slot_bytes), np.uint8)

@@ -22,6 +22,7 @@ from gpucluster.backend.records import (
     Scatter,
 )
 
+BLOCKS_PER_MULTIPROCESSOR = 16  # a few waves, which evens out models of different sizes
 RANKS = {None: 0, "diagonal": 1, "full": 2}
 """The axes of one slot's second moments, which is also how the kernels number the forms."""
 
@@ -29,9 +30,14 @@ RANKS = {None: 0, "diagonal": 1, "full": 2}
 @dataclass(frozen=True)
 class Resources:
     xp: Any
-    n_blocks: int  # that a launch needs to fill the device
+    n_multiprocessors: int
     budget: int  # the values in a tile
     tf32: bool  # whether its tensor cores multiply float32
+
+    @property
+    def n_blocks(self) -> int:
+        """How many a launch needs to fill the device."""
+        return BLOCKS_PER_MULTIPROCESSOR * self.n_multiprocessors
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ SEEDING_VALUES = 1 << 23
 SEEDING_ROWS_PER_CLUSTER = 16
 FEWEST_POOLED, LEAST_POOLED_WORK = 64, 1 << 27
 """From this many centres, and this many multiply-adds in a pass, they are added in batches."""
+DEVICE_FACTOR = 16
+"""On that work. Batches cost each model hundreds of launches, and fused seeding costs a whole
+population two for each centre, so a device takes them only where they save much arithmetic."""
 
 
 def seeding_sample(rows: Rows, n_clusters: int, rng: np.random.Generator) -> ResidentRows:
@@ -60,8 +63,7 @@ def kmeans_plus_plus(
     n_slots = int(sizes.max())
     chunk = seeding_sample(rows, n_slots, rng).chunk
     xp, clock = rows.xp, clock or Clock()
-    work = len(chunk) * n_slots * (chunk.row_values + 16)
-    if n_slots >= FEWEST_POOLED and work >= LEAST_POOLED_WORK:
+    if _pays_to_pool(chunk, n_slots):
         narrow = sketched(chunk, rows.summary.variance, rng)
         seeds = (pooled_seeds(narrow, int(size), rng, cap, clock) for size in sizes)
         points = [chunk.take(own[xp.arange(n_slots) % len(own)])[None] for own in seeds]
@@ -71,6 +73,12 @@ def kmeans_plus_plus(
         batches = spans(len(sizes), held, rows.backend.tile_values())
         points = [_spread_out(chunk, levels[models], cap, clock) for models in batches]
     return Centres(xp.concatenate(points) if points[1:] else points[0], first_slots(rows, sizes))
+
+
+def _pays_to_pool(chunk: Chunk, n_slots: int) -> bool:
+    fused_on_device = chunk.backend.on_device and not (chunk.sparse or chunk.holed)
+    least = LEAST_POOLED_WORK * (DEVICE_FACTOR if fused_on_device else 1)
+    return n_slots >= FEWEST_POOLED and len(chunk) * n_slots * (chunk.row_values + 16) >= least
 
 
 def _spread_out(chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock) -> Array:

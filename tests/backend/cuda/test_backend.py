@@ -134,6 +134,16 @@ def test_a_pass_retries_with_smaller_tiles(machine, monkeypatch, name, shape, la
     assert backend.tile_values() <= 1 << 15
 
 
+def test_a_later_step_retries_too(machine):
+    backend, problem = CudaBackend(), Problem.draw(Shape(2600, 65, 2, 3), "float32")
+    centres = Centres(problem.centres.points, problem.centres.active).map(backend.upload)
+    step = backend.repeated("assign", problem.block.map(backend.upload), backend.xp.zeros(65))
+    first = backend.download(step(centres).squares)
+    machine.largest_allocation = 60_000
+    np.testing.assert_allclose(backend.download(step(centres).squares), first, rtol=1e-5)
+    assert backend.tile_values() <= 1 << 15
+
+
 def test_a_pass_that_cannot_fit_says_what_to_do(machine):
     backend = CudaBackend()
     problem = Problem.draw(Shape(400, 2, 2, 3), "float32").map(backend.upload)

@@ -14,10 +14,12 @@ from sklearn.datasets import make_blobs
 import gpucluster
 from gpucluster.backend.cuda import CudaBackend, programs
 from gpucluster.backend.cuda.fused import FusedPass, ReseedingPass
+from gpucluster.backend.cuda.passes import Request, Resources
 from gpucluster.backend.records import Block, Centres, Gaussians, ReseedingSums
 from gpucluster.backend.simd import SimdBackend
-from gpucluster.data import Chunk, ResidentRows
+from gpucluster.data import Chunk, ResidentRows, open_rows
 from gpucluster.solvers.reseeding import gains
+from gpucluster.solvers.starts.seeding import kmeans_plus_plus
 from tests.backend.cuda.emulator import Emulator
 
 pytest.importorskip("cupy")
@@ -139,3 +141,18 @@ def test_a_wide_assign_pass_is_a_few_large_products(machine, large, n, P, launch
     assert traffic.launches <= launches
     assert min(n_rows for _, n_rows, _ in traffic.products) >= 2048
     assert sum(n_slots * n_rows for n_slots, n_rows, _ in traffic.products) == P * 1000 * n
+
+
+def test_seeding_hundreds_of_centres_is_two_launches_each_for_a_whole_population(machine):
+    rows = open_rows(make_blobs(32_768, 8, random_state=0)[0], None, CudaBackend())
+    with no_kernels():
+        traffic = machine.record()
+        kmeans_plus_plus(rows, np.full(8, 256), np.random.default_rng(0))
+    assert (traffic.launches, traffic.syncs) == (2 * 257, 0)
+
+
+@pytest.mark.parametrize(("n", "n_blocks"), [(10**7, 108), (5000, 7)])
+def test_the_last_running_model_has_a_block_for_each_multiprocessor(large, n, n_blocks):
+    resources, block = Resources(large.xp, 108, 1 << 24, True), Block(large.xp.empty((n, 8), "f4"))
+    plan = FusedPass(resources, Request("assign"), block, (256, 10), None)
+    assert plan.blocks_per_model == n_blocks

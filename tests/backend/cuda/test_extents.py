@@ -74,7 +74,7 @@ def test_a_tile_longer_than_the_grid_is_launched_on_a_legal_one(machine, monkeyp
     problem = Problem.draw(Shape(1, 1, 1, 2), "float32").map(xp.asarray)
     models, options = (problem.full, ()) if name == "gaussian" else (problem.centres, (2.0,))
     request = Request.of(name, models, *options)
-    ProductPass(Resources(xp, 16, 1 << 24, True), request, block, (1, 2)).rows(models)
+    ProductPass(Resources(xp, 1, 1 << 24, True), request, block, (1, 2)).rows(models)
     kernel = "whitened_distances" if name == "gaussian" else "distances"
     assert grids[kernel][1] == grids["shares"][1] == LONGEST_GRID_SIDE
 

@@ -53,5 +53,5 @@ def check_gains(backend, n=1300, d=3, dtype="float32"):
 def test_empty_clusters_take_the_farthest_rows_in_order(
     backend, monkeypatch, n, d, dtype, n_blocks
 ):
-    monkeypatch.setattr(cuda.backend, "BLOCKS_PER_MULTIPROCESSOR", n_blocks)
+    monkeypatch.setattr(cuda.passes, "BLOCKS_PER_MULTIPROCESSOR", n_blocks)
     check_gains(backend, n, d, dtype)

@@ -38,7 +38,7 @@ WRONG_RESULTS = {
     "log-sum-exp from minus infinity": Trial(GAUSSIAN, bug=("{-LARGEST / 2,", "{-infinity(),")),
     "unwritten shared memory": Trial(ASSIGN, bug=("members[at / WORDS][at % WORDS] = 0;", "")),
     "rows skipped": Trial(FUZZY, bug=("Index(gridDim.y) * TILE_ROWS", "3 * TILE_ROWS")),
-    "cancellation": Trial(FUZZY, WIDE, bug=("LEAST_REMAINDER = 0.125", "LEAST_REMAINDER = -1")),
+    "cancellation": Trial(FUZZY, WIDE, bug=("UNCANCELLED = 0.125", "UNCANCELLED = -1")),
     "a trusted ranking": Trial(ASSIGN, RANKED, bug=("if (certain) return", "return")),
     "TF32 taken for float32": Trial(ASSIGN, CLOSE, bug=("Real(product_error)", "Real(0)")),
 }

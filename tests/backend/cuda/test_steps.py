@@ -72,6 +72,15 @@ def test_results_do_not_depend_on_how_often_the_host_looks(backend, monkeypatch,
             assert_array_equal(run.converged, other.converged)
 
 
+def test_a_finished_model_does_not_change_the_order_of_the_others_sums(machine, monkeypatch):
+    machine.n_multiprocessors, runs = 1, []
+    rows = open_rows(np.random.default_rng(1).normal(size=(3000, 2)) + 100, None, CudaBackend())
+    for every in (1, 4):
+        monkeypatch.setattr(cuda.backend, "STEPS_PER_LOOK", every)
+        runs.append(rows.backend.download(lloyd(rows, starts(), Schedule(4, 0.0)).state.points))
+    assert_array_equal(*runs)
+
+
 @pytest.mark.parametrize(
     "schedule", [Schedule(3), Schedule(9, 0.0, Clock(0))], ids=["blind", "late"]
 )
