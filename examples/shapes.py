@@ -33,9 +33,9 @@ def main(folder: Path) -> None:
     left.set_title(f"AutoCluster() finds {model.n_clusters_} groups", loc="left")
     left.set(xlabel="", ylabel="")
 
-    model = AutoCluster(n_clusters=3, random_state=0).fit(penguins)
+    model = AutoCluster(random_state=0).fit(penguins)
     plot.clusters(model, penguins, ax=right, columns=["flipper_length_mm", "bill_length_mm"])
-    right.set_title("AutoCluster(n_clusters=3) on the Palmer penguins", loc="left")
+    right.set_title(f"and {model.n_clusters_} among the Palmer penguins", loc="left")
     figure.savefig(folder / "clusters.png", dpi=100)
 
 

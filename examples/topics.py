@@ -5,6 +5,7 @@ put a sentence encoder in place of `embed`.
 """
 
 import inspect
+import re
 
 from scipy import linalg, ndimage, signal, special, stats
 from sklearn.decomposition import TruncatedSVD
@@ -22,7 +23,7 @@ def embed(texts):
 modules = linalg, ndimage, signal, special, stats
 docs = [inspect.getdoc(getattr(module, name)) for module in modules for name in module.__all__]
 docs = sorted({doc for doc in docs if doc and len(doc) > 300})
-summaries = [next(p for p in doc.split("\n\n") if "(" not in p[:30]) for doc in docs]
+summaries = [next(p for p in doc.split("\n\n") if not re.match(r"\w+\(", p)) for doc in docs]
 
 vectors = embed([doc[:1000] for doc in docs])
 model = gpucluster.AutoCluster(metric="cosine", random_state=0).fit(vectors)

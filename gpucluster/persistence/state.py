@@ -79,8 +79,9 @@ def encode(value: Any, arrays: list[np.ndarray], where: str) -> Any:
         case _ if hasattr(value, "__array__") and not isinstance(value, np.ndarray):
             return inner(np.asarray(value))  # a frame given as a parameter
     raise TypeError(
-        f"{where} is a {type(value).__name__}, which cannot be saved without pickle. Set it to a "
-        "plain value with set_params, or use pickle for files that you alone will load."
+        f"{where} is a {type(value).__name__}, which cannot be saved without pickle. Only "
+        "gpucluster's own estimators can, with plain values for their parameters (see set_params). "
+        "Or use pickle, for files that you alone will load."
     )
 
 

@@ -20,6 +20,7 @@ LEADING_EXTRAS = 1
 FEWEST_TO_RANK = 3  # with no more columns than this, the centres say it all
 LONGEST_TEXT = 200
 HEADING = "what sets it apart, as mean (difference from the other rows)"
+SHORT_HEADING, BARE_HEADING = "what sets it apart, as mean (difference)", "what sets it apart"
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Trait:
 
     def __str__(self) -> str:
         mean, _, difference = figures([self.mean, self.others], 3, also=[self.mean - self.others])
-        return f"{_titled(self.column)} {mean} ({'+' * (self.effect > 0)}{difference})"
+        title = _titled(self.column)
+        link = " = " if title[-1:].isdigit() else " "
+        return f"{title}{link}{mean} ({'+' * (self.effect > 0)}{difference})"
 
 
 @dataclass(frozen=True)
@@ -143,8 +146,8 @@ class Description:
         heading, *starts = align(list(zip(*fields, strict=True)))
         room = max(20, width - len(heading) - 2)
         n_lines = min(MOST_LINES_EACH, height // len(shown))
-        fits = columns_of(HEADING) <= room and not self._opaque
-        lines = [f"{heading}  {HEADING if fits else HEADING.partition(',')[0]}"]
+        legends = [] if self._opaque else [HEADING, SHORT_HEADING]
+        lines = [f"{heading}  {next((t for t in legends if len(t) <= room), BARE_HEADING)}"]
         for start, cluster in zip(starts, shown, strict=True):
             for i, text in enumerate(pack(self._phrases(cluster), room, n_lines)):
                 lines.append(f"{' ' * len(start) if i else start}  {text}".rstrip())

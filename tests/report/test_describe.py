@@ -262,3 +262,8 @@ def test_a_mistake_names_its_remedy(model):
         describe(model, X, extra=X)
     with pytest.raises(ValueError, match="Pass the model's"):
         describe(make("KMeans").fit(FRAME), FRAME[["a", "b"]])
+
+
+def test_a_name_that_ends_in_a_digit_is_kept_apart_from_its_mean():
+    assert str(Trait("column 13", 1072, 555, 1.6)) == "column 13 = 1072 (+517)"
+    assert str(Trait("proline", 1072, 555, 1.6)) == "proline 1072 (+517)"
