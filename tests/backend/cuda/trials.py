@@ -53,7 +53,7 @@ class Trial:
         problem = Problem.draw(self.shape, self.dtype)
         with (
             simulation(emulator=Emulator(check=check, edit=self.bug), n_multiprocessors=4),
-            patch.object(cuda.backend, "BLOCKS_PER_MULTIPROCESSOR", 1),
+            patch.object(cuda.passes, "BLOCKS_PER_MULTIPROCESSOR", 1),
         ):
             try:
                 error = max(_error(cuda.CudaBackend(), name, problem) for name in self.passes)
