@@ -1,13 +1,15 @@
 """Bring Dask arrays and frames into one form: an array whose blocks are runs of whole rows."""
 
 import math
+import warnings
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from gpucluster.data.dask.frames import FrameValues, is_frame, share_rows, shuffles
+from gpucluster.data.dask.frames import APART_ADVICE, FrameValues, shuffles
+from gpucluster.data.dask.pairing import is_frame, persisted_alone, share_rows
 from gpucluster.data.reading import working_dtype
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.validation import check_table, check_weight_shape, check_weights
@@ -40,6 +42,7 @@ def paired(X: da.Array, sample_weight: Any) -> tuple[da.Array, Any]:
     """Return X and its weights in a form in which no merge or shuffle can part them."""
     if sample_weight is None or np.isscalar(sample_weight) or not getattr(sample_weight, "ndim", 1):
         return X, sample_weight
+    apart = isinstance(X, FrameValues) and (is_frame(sample_weight) or persisted_alone(X.frame))
     if is_frame(sample_weight):
         if (
             isinstance(X, FrameValues)
@@ -52,8 +55,10 @@ def paired(X: da.Array, sample_weight: Any) -> tuple[da.Array, Any]:
         raise ValueError(
             "X or sample_weight comes from a merge or a shuffle, which leaves the order of its "
             "rows open, so they cannot be paired. Pass columns of one Dask frame, as in "
-            'fit(frame[columns], sample_weight=frame["weight"]), or persist the frame first.'
+            'fit(frame[columns], sample_weight=frame["weight"]), or persist the whole frame first.'
         )
+    if apart:
+        warnings.warn(APART_ADVICE, stacklevel=2)
     return X, sample_weight
 
 

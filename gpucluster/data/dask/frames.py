@@ -15,6 +15,7 @@ import numpy as np
 
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
+from gpucluster.data.dask.pairing import REMEDY, beside, persisted_alone, share_rows
 from gpucluster.data.reading import working_dtype
 
 # A first step of each way that Dask moves rows: by disk, between workers, by tasks, by broadcast.
@@ -26,24 +27,16 @@ ORDER_ADVICE = (
     "for each row may then not line up with the frame. Use "
     "frame.assign(cluster=model.predict(frame[columns])), or frame = frame.persist() first."
 )
-
-
-def is_frame(X: Any) -> bool:
-    """Tell whether X is a Dask frame or series."""
-    return hasattr(type(X), "to_dask_array")
+APART_ADVICE = (
+    "X and the rows that it is paired with are computed apart, so they go by position. That is "
+    f"wrong if they come from a merge or a shuffle, even one that was persisted. {REMEDY}"
+)
 
 
 def shuffles(array: da.Array) -> set[str]:
     """Return the names of the steps behind `array` that leave the order of its rows open."""
     names = {key[0] if isinstance(key, tuple) else key for key in array.dask}
     return {name for name in names if _SHUFFLING.search(str(name))}
-
-
-def share_rows(frame: Any, other: Any) -> bool:
-    """Tell whether two frames or series are made, partition by partition, from one source."""
-    from dask.dataframe.dask_expr._expr import are_co_aligned
-
-    return is_frame(other) and are_co_aligned(frame.expr, other.expr)
 
 
 class FrameValues(da.Array):
@@ -68,7 +61,8 @@ class FrameValues(da.Array):
     def with_weights(self, series: Any) -> tuple[da.Array, da.Array]:
         """Return the rows and a series that shares them, as two cuts from the same blocks."""
         name = "weight" + max(map(str, self.frame.columns), key=len)  # longer than any in use
-        both = self.frame.assign(**{name: series.astype(np.float64)}).to_dask_array()
+        weights = beside(self.frame, series.astype(np.float64), gaps=False)
+        both = self.frame.assign(**{name: weights}).to_dask_array()
         return both[:, :-1].astype(self.dtype), both[:, -1]
 
 
@@ -80,9 +74,11 @@ def recast(cls: type[Any], array: da.Array) -> Any:
 class _ByPartition:
     compute: Callable[[Array], Array]
     name: str
+    column: int
 
     def __call__(self, partition: Any) -> Any:
-        return partition.iloc[:, :0].assign(result=self.compute(partition.values)[:, 0])["result"]
+        result = self.compute(partition.values)[:, self.column]
+        return partition.iloc[:, :0].assign(result=result)["result"]
 
     def __dask_tokenize__(self) -> str:
         return self.name
@@ -97,17 +93,38 @@ class FrameResults(da.Array):
     frame: Any
     compute_block: Callable[[Array], Array]
     shuffled: bool
+    column = 0
 
     def __call__(self, target: Any) -> Any:
         if not is_lazy(target):
+            if persisted_alone(self.frame):
+                warnings.warn(APART_ADVICE, stacklevel=2)
             return self.compute()
         if self.ndim != 1:
-            raise ValueError(f"A column has one value for each row, but this has {self.shape[1]}.")
-        if share_rows(self.frame, target):
-            function = _ByPartition(self.compute_block, self.name)
-            return self.frame.map_partitions(function, meta=("result", self.dtype))
-        self._warn_of_order()
-        return target.assign(result=recast(da.Array, self))["result"]
+            raise ValueError(
+                f"A column has one value for each row, but this has {self.shape[1]}. "
+                "Assign one at a time, as in frame.assign(first=result[:, 0])."
+            )
+        if not share_rows(self.frame, target):
+            if {self.npartitions, self.frame.npartitions} != {target.npartitions}:
+                raise ValueError(
+                    "The rows and their results cannot be paired: X is not made from this frame, "
+                    f"and is cut into other partitions. {REMEDY}"
+                )
+            warnings.warn(APART_ADVICE, stacklevel=2)
+        function = _ByPartition(self.compute_block, self.name, self.column)
+        results = self.frame.map_partitions(function, meta=("result", self.dtype))
+        return beside(target, results, gaps=True)
+
+    def __getitem__(self, index: Any) -> Any:
+        """Keep ``result[:, j]`` fit to be a column."""
+        match index:
+            case (slice(start=None, stop=None, step=None), int() | np.integer() as column):
+                one = recast(FrameResults, recast(da.Array, self)[index])
+                one.frame, one.compute_block = self.frame, self.compute_block
+                one.shuffled, one.column = self.shuffled, int(column)
+                return one
+        return super().__getitem__(index)
 
     # Dask asks an array for its keys to compute it, and for its layers to build on it.
     def __dask_keys__(self) -> Any:
