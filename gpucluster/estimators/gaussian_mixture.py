@@ -80,7 +80,7 @@ class GaussianMixture(MixtureModel, Incremental):
         likelihood of the observed cells.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
-    verbose : bool, default=False
+    verbose : bool or int, default=False
 
     Attributes
     ----------
@@ -139,7 +139,7 @@ class GaussianMixture(MixtureModel, Incremental):
         missing: str = "error",
         backend: str = "auto",
         random_state: Any = None,
-        verbose: bool = False,
+        verbose: int = False,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type

@@ -80,7 +80,7 @@ class KMeans(CentreModel, Incremental):
         taken over the observed cells. Such rows must be dense, and the metric Euclidean.
     backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
-    verbose : bool, default=False
+    verbose : bool or int, default=False
 
     Attributes
     ----------
@@ -119,7 +119,7 @@ class KMeans(CentreModel, Incremental):
         missing: str = "error",
         backend: str = "auto",
         random_state: Any = None,
-        verbose: bool = False,
+        verbose: int = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init

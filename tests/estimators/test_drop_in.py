@@ -148,3 +148,26 @@ def test_more_starts_never_give_a_worse_mixture(init_params):
         ]
         # Two starts may reach one optimum, whose score then differs by the order of its terms.
         assert (np.diff(results, axis=0) >= [0, -1e-14]).all()
+
+
+@pytest.mark.parametrize("init", ["k-means++", "random"])
+def test_more_starts_never_give_worse_centres(init):
+    for seed in range(3):
+        model = KMeans(7, init=init, random_state=seed)
+        inertias = [model.set_params(n_init=n_init).fit(LEVEL).inertia_ for n_init in (1, 2, 3, 9)]
+        assert np.diff(inertias).max() <= 1e-12
+
+
+def test_a_count_of_samples_may_be_a_whole_float():
+    model = GaussianMixture(2, random_state=0).fit(X)
+    assert_array_equal(model.sample(1e2)[0], model.sample(100)[0])
+    with pytest.raises(ValueError, match="whole rows"):
+        model.sample(2.5)
+
+
+@pytest.mark.parametrize("weights", [[-0.5, 1.5], [0, 0]])
+def test_weights_set_by_hand_that_are_no_shares_are_refused(weights):
+    model = GaussianMixture(2, random_state=0).fit(X)
+    model.weights_ = weights
+    with pytest.raises(ValueError, match="weights_ must not be negative"):
+        model.predict(X)

@@ -45,7 +45,7 @@ class Estimator(BaseEstimator, ABC):
     _takes_sparse = False
     backend: str
     random_state: Any
-    verbose: bool
+    verbose: Any  # a flag, or a level as scikit-learn takes
 
     @abstractmethod
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:

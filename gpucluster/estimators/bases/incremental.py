@@ -22,6 +22,7 @@ class Incremental(Estimator):
 
         The first call is a whole `fit`, so its batch should hold rows of every cluster. Each
         later call takes one step, on a batch of any size. `labels_` is for the latest batch.
+        The steps go on from sums that the model keeps, and not from results set by hand.
 
         Parameters
         ----------

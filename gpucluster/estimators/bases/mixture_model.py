@@ -69,8 +69,9 @@ class MixtureModel(Estimator):
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows from the mixture, and return them with their components."""
         check_is_fitted(self)
-        if n_samples < 1:
-            raise ValueError(f"n_samples is {n_samples}. Ask for at least one row.")
+        if n_samples < 1 or n_samples % 1:
+            raise ValueError(f"n_samples is {n_samples}. Ask for at least one row, and whole rows.")
+        n_samples = int(n_samples)
         rng, mixture = self._generator(), self._gaussians()
         weights, means = np.asarray(self.weights_, np.float64), self._locations()
         counts = rng.multinomial(n_samples, weights / weights.sum())
@@ -136,6 +137,8 @@ class MixtureModel(Estimator):
         """Return the result as a population of one, on the host."""
         kind, means = self._kind(), finite_array("means_", self.means_, np.shape(self.means_))
         weights = finite_array("weights_", self.weights_, means.shape[:1])
+        if weights.min() < 0 or not weights.any():
+            raise ValueError("weights_ must not be negative, nor all zero. Set them to shares.")
         name = "precisions_cholesky_" if hasattr(self, "precisions_cholesky_") else "covariances_"
         whiteners = whiteners_of(name, getattr(self, name), kind, means.shape)
         # A component of no weight would be an unused slot, which `log_joint` does not allow.
