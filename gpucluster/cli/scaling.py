@@ -8,7 +8,8 @@ from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
 from gpucluster.data import TableView
 from gpucluster.data.mapped import is_mapped
-from gpucluster.data.scales import share_a_unit, spread_ratio
+from gpucluster.data.resolution import steps_of
+from gpucluster.data.scales import at_least_half_a_step, share_a_unit, spread_ratio
 from gpucluster.data.summary import probe_positions, typical_gap
 from gpucluster.estimators.bases.mixture_model import MixtureModel
 from gpucluster.persistence.scaling import shift_and_scale
@@ -53,7 +54,7 @@ def _spreads(rows: np.ndarray) -> np.ndarray:
     """Return each varying column's local scale, to which far groups and outliers add little."""
     with np.errstate(over="ignore"):  # the estimator refuses such values, and says why
         gaps = typical_gap(rows, np.ones(len(rows)), len(rows))
-        spreads = np.minimum(np.nanstd(rows, axis=0), gaps)
+        spreads = at_least_half_a_step(np.minimum(np.nanstd(rows, axis=0), gaps), steps_of(rows))
     return spreads[np.isfinite(spreads) & (spreads > 0)]
 
 

@@ -29,7 +29,12 @@ def _median_gaps(probe: Chunk) -> Array:
     X = probe.block.X + probe.offset
     # A row without weight becomes a copy of the heaviest, and so a tie.
     counted = (probe.weights > 0) | (probe.weights.max() == 0)
-    X = np.sort(np.where(counted[:, None], X, X[probe.weights.argmax()]), axis=0)
-    gaps = np.sort(np.fmax(np.diff(X, axis=0, prepend=X[:1]), 0), axis=0)  # so does a hole
+    return steps_of(np.where(counted[:, None], X, X[probe.weights.argmax()]))
+
+
+def steps_of(X: np.ndarray) -> np.ndarray:
+    """Return the `resolution` of rows on the host. A hole counts as a tie."""
+    X = np.sort(X, axis=0)
+    gaps = np.sort(np.fmax(np.diff(X, axis=0, prepend=X[:1]), 0), axis=0)
     n_ties = (gaps == 0).sum(axis=0)
     return gaps[(n_ties + len(gaps) - 1) // 2, np.arange(X.shape[1])]

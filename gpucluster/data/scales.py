@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpucluster.data.resolution import resolution
 from gpucluster.data.rows import Rows
 
 WIDEST_RATIO = 10
@@ -9,6 +10,11 @@ WIDEST_RATIO = 10
 MANY_COLUMNS = 32
 MOST_INFLATION = 3
 """Outliers and far groups may raise a standard deviation to this many times the local scale."""
+
+
+def at_least_half_a_step(spreads: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Give a rare yes the spread of a common one. By its own it would outweigh any measurement."""
+    return np.maximum(spreads, steps / 2)
 
 
 def spread_ratio(spreads: np.ndarray) -> float:
@@ -35,6 +41,9 @@ def share_a_unit(spreads: np.ndarray) -> bool:
 def distance_scales(rows: Rows) -> np.ndarray:
     """Return what to divide the columns by for distances: one unit for all, or each its spread."""
     units, deviations = rows.units, np.sqrt(rows.summary.variance)
-    if rows.reading.spherical or share_a_unit(units * (deviations > 0)):
+    if rows.reading.spherical:
         return np.full(len(units), units.max())
-    return np.clip(deviations, units, MOST_INFLATION * units)
+    steps = resolution(rows)
+    if share_a_unit(at_least_half_a_step(units, steps) * (deviations > 0)):
+        return np.full(len(units), units.max())
+    return at_least_half_a_step(np.clip(deviations, units, MOST_INFLATION * units), steps)

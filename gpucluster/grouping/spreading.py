@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import entr
 
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
@@ -31,8 +32,8 @@ class Spread:
         """Return how far each value spreads, or None if none does.
 
         A grid stays as it is if its step is shorter than the way to a row's neighbours. All ties
-        stay if so many columns c are full of them that 2^c exceeds the number of rows: their
-        patterns then hardly recur by chance, and those that do, as of words, are the groups.
+        stay if the columns that are full of them hold more bits than it takes to number the rows:
+        their patterns then hardly recur by chance, and those that do, as of words, are the groups.
         That holds for the graph alone. One column's gap is a valley, so valleys ask for `always`.
         """
         backend, X = chunk.backend, chunk.block.X
@@ -45,9 +46,11 @@ class Spread:
         if not bool(((values[run:] == values[:-run]) & (values[0] < values[-1])).any()):
             return None
         gaps = backend.download(values[1:] - values[:-1]).astype(np.float64)
-        down, up, piles = _reaches(gaps / scales)
+        down, up, piles, sizes = _reaches(gaps / scales)
         moved = piles | (down + up > (N_ARCS / n) ** (1 / d))
-        if not moved.any() or ((moved.mean(axis=0) > FULL).sum() > np.log2(n) and not always):
+        commonest = np.maximum(sizes.max(axis=0) / n, 1 / 2)  # so a column has a bit at most
+        information = (entr(commonest) + entr(1 - commonest)) @ (moved.mean(axis=0) > FULL)
+        if not moved.any() or (information > np.log(n) and not always):
             return None
         spread, order = cls(np.empty((n, d)), np.empty((n, d))), backend.download(order)
         np.put_along_axis(spread.down, order, down * moved * scales, axis=0)
@@ -62,8 +65,8 @@ class Spread:
         return X + backend.upload((shifts * rows[:, None]).astype(X.dtype))
 
 
-def _reaches(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the gaps in sorted columns, return each value's reach down and up, and the piles."""
+def _reaches(gaps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """From the gaps in sorted columns: each value's reach down and up, the piles, and its count."""
     (n, d), tied = (len(gaps) + 1, gaps.shape[1]), gaps == 0
     ranks, columns, edge = np.arange(n)[:, None], np.arange(d), np.zeros((1, d), bool)
     firsts = np.maximum.accumulate(ranks * ~np.vstack([edge, tied]))
@@ -95,4 +98,5 @@ def _reaches(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             highest, np.maximum(down, width_below - down), np.maximum(up, ~lowest * width_above / 2)
         ),
         width_below + width_above > 0,
+        sizes,
     )

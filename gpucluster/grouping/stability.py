@@ -23,6 +23,7 @@ N_PAIRS = 8  # in a round
 MOST_ERROR = 0.02  # in agreement
 OTHER_COUNT = 4 / 3  # the factor in the number of groups from which an answer is another
 PLATEAU = 0.003  # in merit
+PAIRS_LEAD = 0.1  # more than counting pairs, not rows, adds where groups are about as firm
 DOUBTFUL, LIKELY, SURE = 0.1, 0.3, 0.75  # agreements
 
 
@@ -148,7 +149,7 @@ class Halves:
     @cached_property
     def _of_pairs(self) -> np.ndarray:
         pairs = self.labels.reshape(len(self.labels), -1, 2, len(self.graph))
-        rand = np.array([[adjusted_rand(*pair) for pair in at] for at in pairs])
+        rand = np.array([[likeness(*pair) for pair in at] for at in pairs])
         # However many dimensions there are, 2^b tiles of an elongated cloud use about 1 + b.
         chance = chance_agreement(np.minimum(self.graph.dimension, 1 + self.entropies / np.log(2)))
         return (rand - chance[:, None]) / (1 - chance[:, None])
@@ -178,12 +179,36 @@ def _table(a: np.ndarray, b: np.ndarray, n_a: int) -> np.ndarray:
     return np.bincount(a.astype(np.int64) * n_b + b, minlength=n_a * n_b).reshape(n_a, n_b)
 
 
+def likeness(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the adjusted Rand index, as far as a count of rows bears it out.
+
+    The index counts pairs, so one whole group among slices can hold most of those that stay
+    together. Goodman and Kruskal's tau gives each row one say.
+    """
+    table = _table(a, b, int(a.max()) + 1)
+    return min(_rand(table), (_tau(table) + _tau(table.T)) / 2 + PAIRS_LEAD)
+
+
 def adjusted_rand(a: np.ndarray, b: np.ndarray) -> float:
     """As scikit-learn's, without its checks, and 0 where both have one group."""
-    table = _table(a, b, int(a.max()) + 1)
+    return _rand(_table(a, b, int(a.max()) + 1))
+
+
+def _pairs(sizes: np.ndarray) -> np.ndarray:
+    return sizes * (sizes - 1)
+
+
+def _rand(table: np.ndarray) -> float:
     both, in_a, in_b, in_all = (
-        float((sizes * (sizes - 1)).sum())
-        for sizes in (table, table.sum(1), table.sum(0), table.sum())
+        float(_pairs(sizes).sum()) for sizes in (table, table.sum(1), table.sum(0), table.sum())
     )
     expected = in_a * in_b / in_all
     return (both - expected) / max((in_a + in_b) / 2 - expected, 1)
+
+
+def _tau(table: np.ndarray) -> float:
+    """Return the mean share of a row's fellows in a line that share its column, above chance."""
+    n = table.sum()
+    kept = (_pairs(table).sum(axis=1) / np.maximum(table.sum(axis=1) - 1, 1)).sum() / n
+    expected = _pairs(table.sum(axis=0)).sum() / _pairs(n)
+    return float((kept - expected) / max(1 - expected, 1 / n))

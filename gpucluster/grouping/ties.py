@@ -75,7 +75,7 @@ def untied(
         return rows
 
     real = rows_at(chunk.block.X)
-    if spread and (spread := Spread.of(chunk, scales, always=always)):
+    if spread and (spread := Spread.of(chunk, scales, always=True)):  # as the copies expect
         return Untied(
             real, rows_at(spread.applied(backend, chunk.block.X, ~far.repeat(copies), rng))
         )

@@ -64,10 +64,10 @@ def _weigh(inquiry: Inquiry, rows: Untied, judge: "_Judge") -> Cover:
         judge.plain
         and not k
         and graph
-        and graph.n_groups > valleys.n_groups
+        and graph.n_groups >= valleys.n_groups
         and _leave_no_doubt(valleys)
     ):
-        lead = np.inf  # the graph's further groups are tiles, as of a thin background
+        lead = np.inf  # whatever the graph adds is tiles, as of a thin background
     if graph is None or (valleys.merit + lead >= graph.merit and (k or valleys.n_groups > 1)):
         return valleys
     return replace(graph, found=replace(graph.found, history=valleys.found.history))

@@ -42,3 +42,8 @@ def test_a_wild_value_does_not_flatten_its_column():
     X = Z[:, :2] * [1, 100]
     X[0, 0] = 1e9
     assert scales_of(X)[0] < 4
+
+
+def test_a_rare_flag_has_the_scale_of_a_common_one():
+    X = np.column_stack([100 * Z[:, 0], Z[:, 1] > 0, Z[:, 2] > 2])
+    np.testing.assert_allclose(scales_of(X)[1:], 0.5)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy.cluster.hierarchy import fcluster, is_monotonic, is_valid_linkage
 from scipy.stats import multivariate_normal
-from sklearn.datasets import make_circles, make_moons
+from sklearn.datasets import make_blobs, make_circles, make_moons
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import adjusted_rand_score
 
@@ -68,9 +68,19 @@ def test_background_noise_is_neither_a_group_nor_a_bridge():
     X, groups = blobs(900, 2, 3)
     model = fit(np.vstack([X, np.random.default_rng(1).uniform(-10, 50, (400, 2))]))
     assert model.n_clusters_ == 3
-    assert (
-        adjusted_rand_score(groups, model.labels_[:900]) > 0.99
-    )  # a far tail row may be background
+    assert adjusted_rand_score(groups, model.labels_[:900]) > 0.99  # a tail row may be background
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_background_around_round_groups_is_noise(seed):
+    centres = np.array([[0, 0], [10, 0], [0, 10], [10, 10]])
+    X = make_blobs(1200, centers=centres, cluster_std=0.8, random_state=seed)[0]
+    background = np.random.default_rng(seed).uniform(-8, 18, (60, 2))
+    far = np.linalg.norm(background[:, None] - centres, axis=2).min(axis=1) > 4
+    flagged = fit(np.vstack([X, background]), noise=True).labels_ == -1
+    assert flagged[1200:][far].mean() > 0.9
+    assert flagged[:1200].mean() < 0.02
 
 
 @pytest.mark.slow

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
+from gpucluster import AutoCluster
 from gpucluster.backend import select_backend
 from gpucluster.grouping.graph import Graph
-from gpucluster.grouping.stability import Halves, adjusted_rand, chance_agreement
+from gpucluster.grouping.stability import Halves, adjusted_rand, chance_agreement, likeness
 from gpucluster.solvers.clock import Clock
 from tests.catalogue import blobs
 
@@ -19,6 +21,14 @@ def test_the_rand_index_is_scikit_learns():
     a = rng.integers(5, size=300)
     b = np.where(rng.random(300) < 0.6, a, rng.integers(7, size=300))
     assert adjusted_rand(a, b) == pytest.approx(adjusted_rand_score(a, b))
+
+
+def test_one_whole_group_does_not_make_random_slices_alike():
+    rng, whole = np.random.default_rng(0), np.arange(1000) < 100
+    a, b = np.where(whole, 0, rng.integers(1, 200, (2, 1000)))
+    assert adjusted_rand_score(a, b) > 0.7
+    assert likeness(a, b) == pytest.approx(whole.mean() + 0.1, abs=0.02)
+    assert likeness(a, a) == 1
 
 
 @pytest.mark.slow_but("3")
@@ -60,3 +70,10 @@ def test_a_close_call_gets_more_halves_than_a_plain_one():
     X, groups = blobs(300, 2, 3)
     near = np.random.default_rng(0).normal(size=(300, 2)) + 3.3 * np.outer(groups > 0, [1, 0])
     assert len(halves_of(X).members) == 16 < len(halves_of(near).members)
+
+
+@pytest.mark.slow_but("128")
+@pytest.mark.parametrize("d", [30, 128])
+def test_a_large_group_beside_a_small_one_is_not_sliced(d):
+    X, groups = make_blobs([900, 100], n_features=d, random_state=0)
+    assert adjusted_rand_score(groups, AutoCluster(random_state=0).fit_predict(X)) == 1

@@ -116,3 +116,16 @@ def test_independent_columns_of_zeros_and_long_tails_are_one_group(d, share):
     rng = np.random.default_rng(1)
     X = (rng.random((1000, d)) < share) * rng.lognormal(size=(1000, d))
     assert AutoCluster(random_state=0).fit(X).n_clusters_ == 1
+
+
+@pytest.mark.slow
+def test_flags_whose_rows_recur_by_chance_are_one_group():
+    assert_finds(np.zeros(900), (np.random.default_rng(0).random((900, 9)) < 0.5) * 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_levels", [5, 20, 50])
+def test_an_unrelated_category_does_not_hide_the_groups(n_levels):
+    X, groups = blobs(900, 4, 3)
+    one_hot = np.eye(n_levels)[np.random.default_rng(0).integers(n_levels, size=900)]
+    assert_finds(groups, np.hstack([X, one_hot]))
