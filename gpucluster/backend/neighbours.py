@@ -46,10 +46,11 @@ def nearest_rows(
         found.squares[tile] = np.take_along_axis(squares, order, axis=1)
         doubtful[tile] = (found.squares[tile, -1] >= beyond) & (count < len(X) - 1)
 
+    n_threads = 1 if backend.on_device else allowed_threads()
+    budget = min(2 * backend.tile_values(), len(X) * -(-len(asked) // n_threads))
     with one_blas_thread():
         while len(open_ := np.flatnonzero(doubtful)):
-            tiles = [open_[span] for span in spans(len(open_), len(X), 2 * backend.tile_values())]
-            n_threads = 1 if backend.on_device else allowed_threads()
+            tiles = [open_[span] for span in spans(len(open_), len(X), budget)]
             run_tasks(partial(settle, min(count, len(X) - 1)), tiles, n_threads)
             count *= 4
     return found

@@ -34,7 +34,8 @@ def _median_gaps(probe: Chunk) -> Array:
 
 def steps_of(X: np.ndarray) -> np.ndarray:
     """Return the `resolution` of rows on the host. A hole counts as a tie."""
-    X = np.sort(X, axis=0)
-    gaps = np.sort(np.fmax(np.diff(X, axis=0, prepend=X[:1]), 0), axis=0)
-    n_ties = (gaps == 0).sum(axis=0)
-    return gaps[(n_ties + len(gaps) - 1) // 2, np.arange(X.shape[1])]
+    columns = X.T.copy()
+    columns.sort()
+    gaps = np.fmax(np.diff(columns, prepend=columns[:, :1]), 0)
+    gaps.sort()
+    return gaps[np.arange(len(gaps)), ((gaps == 0).sum(axis=1) + len(X) - 1) // 2]

@@ -20,6 +20,7 @@ from gpucluster.grouping.levels import levels_of, resolutions_for
 from gpucluster.solvers.clock import Clock
 
 N_PAIRS = 8  # in a round
+THREADED_ROWS = 1500  # in a smaller graph, threads only contend for Python's lock
 MOST_ERROR = 0.02  # in agreement
 OTHER_COUNT = 4 / 3  # the factor in the number of groups from which an answer is another
 PLATEAU = 0.003  # in merit
@@ -54,6 +55,7 @@ class Halves:
     ) -> Self:
         """Partition halves in rounds, until the best agreement is well measured or time is up."""
         drawn: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        n_threads = allowed_threads() if len(graph) >= THREADED_ROWS else 1
 
         def work(task: tuple[int, np.ndarray, int]) -> None:
             position, members, seed = task
@@ -66,7 +68,7 @@ class Halves:
                 firsts = rng.permuted(np.tile(np.arange(len(graph)) % 2 == 0, (N_PAIRS, 1)), axis=1)
                 members = np.stack([firsts, ~firsts], axis=1).reshape(2 * N_PAIRS, -1)
                 seeds = rng.integers(1, 2**31, len(members)).tolist()
-                run_tasks(work, zip(count(start), members, seeds), allowed_threads())
+                run_tasks(work, zip(count(start), members, seeds), n_threads)
                 halves = cls._of(graph, [drawn[p] for p in sorted(drawn) if p ^ 1 in drawn])
                 if clock.expired or halves._error <= MOST_ERROR:
                     break
