@@ -5,6 +5,7 @@ import numpy as np
 from gpucluster.backend.cuda.columns import median_gaps
 from gpucluster.backend.records import Array
 from gpucluster.data import Chunk, Rows
+from gpucluster.data.summary import by_columns
 
 RELATIVE_FLOOR = 1e-6  # the least variance of a component, in its column's squared unit
 
@@ -26,10 +27,10 @@ def resolution_floor(rows: Rows) -> np.ndarray:
 def _median_gaps(probe: Chunk) -> Array:
     if probe.backend.on_device:
         return median_gaps(probe.backend.xp, probe.block)
-    X = probe.block.X + probe.offset
     # A row without weight becomes a copy of the heaviest, and so a tie.
     counted = (probe.weights > 0) | (probe.weights.max() == 0)
-    return steps_of(np.where(counted[:, None], X, X[probe.weights.argmax()]))
+    positions = np.where(counted, np.arange(len(counted)), probe.weights.argmax())
+    return by_columns(lambda X: steps_of(X[positions]), probe)
 
 
 def steps_of(X: np.ndarray) -> np.ndarray:

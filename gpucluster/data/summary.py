@@ -1,5 +1,6 @@
 """The size, location and scale of a data set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,15 @@ from scipy.special import ndtri
 
 from gpucluster.backend.cuda.columns import typical_gaps
 from gpucluster.backend.records import Array, Block
+from gpucluster.backend.simd.threads import allowed_threads, run_tasks
+from gpucluster.backend.tensor import spans
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.reading import Reading
 
 OFFSET_ROWS = 255
 PROBE_ROWS = 4096
 MOST_GAPS = 32
+CACHED_VALUES = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +99,23 @@ def typical_gap(X: np.ndarray, weights: np.ndarray, n_observations: float) -> np
     return np.where(n_open > 0, np.exp(mean_log - of_gaussian), np.inf)
 
 
+def by_columns(measure: Callable[[np.ndarray], np.ndarray], probe: Chunk) -> np.ndarray:
+    """Return a number for each uncentred column of a probe on the host, a few columns at a time."""
+    X = probe.block.X
+    result = np.empty(X.shape[1])
+
+    def work(columns: slice) -> None:
+        result[columns] = measure(X[:, columns] + probe.offset[columns])
+
+    run_tasks(work, list(spans(X.shape[1], len(X), CACHED_VALUES)), allowed_threads())
+    return result
+
+
 def probe_gap(probe: Chunk, n_observations: float) -> np.ndarray:
     """Return `typical_gap` of up to `PROBE_ROWS` rows, on the host."""
     backend = probe.backend
     if not backend.on_device:
-        return typical_gap(probe.block.X + probe.offset, probe.weights, n_observations)
+        return by_columns(lambda X: typical_gap(X, probe.weights, n_observations), probe)
     levels, of_gaussian = _gap_levels(n_observations)
     gaps = typical_gaps(backend.xp, probe.block, len(levels) - 1)
     return backend.download(gaps) / np.exp(of_gaussian)
