@@ -80,12 +80,22 @@ class Typical:
     texts: pl.DataFrame  # their cells in the extra columns, if there are any
 
     def best(self) -> "Typical":
-        order = np.lexsort((self.distances[:, 1], self.distances[:, 0], self.labels))
+        near = self._contenders()
+        order = near[np.lexsort((*self.distances[near].T[::-1], self.labels[near]))]
         ranked = self.labels[order]
         ranks = np.arange(len(order)) - np.searchsorted(ranked, ranked)
         kept = order[(ranks < N_TYPICAL) & (ranked >= 0)]
         texts = self.texts[kept] if self.texts.width else self.texts
         return Typical(self.labels[kept], self.distances[kept], self.rows[kept], texts)
+
+    def _contenders(self) -> np.ndarray:
+        """Return rows that include the best: those no worse than the best of each of some lots."""
+        slots, squares = self.labels + 1, self.distances[:, 1]
+        complete = np.where(self.distances[:, 0] == 0, squares, np.inf)
+        least = np.full((N_TYPICAL, slots.max(initial=0) + 1), np.inf)
+        for lot, own in enumerate(least):
+            np.minimum.at(own, slots[lot::N_TYPICAL], complete[lot::N_TYPICAL])
+        return np.flatnonzero(~(complete > least.max(axis=0)[slots]))
 
     def __add__(self, other: "Typical") -> "Typical":
         return Typical(
