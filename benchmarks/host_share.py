@@ -2,7 +2,7 @@
 
     python benchmarks/host_share.py
 
-The rest is selection, breeding and the solvers' updates: the work that would starve a GPU.
+The rest is selection and breeding, which stay on the host beside a GPU, and the solvers' updates.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import warnings
 from unittest import mock
 
 from sklearn.datasets import make_blobs
+from threadpoolctl import threadpool_limits
 from timing import print_header, print_row
 
 import gpucluster
@@ -34,7 +35,8 @@ def timed_fit(model, X):
 
         return timed
 
-    with mock.patch.object(schedule, "planned_pass", timed_plan):
+    # On one thread, or passes side by side would count twice.
+    with mock.patch.object(schedule, "planned_pass", timed_plan), threadpool_limits(1):
         start = time.perf_counter()
         model.fit(X)
         return time.perf_counter() - start, sum(inside)

@@ -46,7 +46,7 @@ def by_difference(name: str, fit: Callable, n_steps: int, budget: float) -> Iter
     # One slow sample of the short fit would make the step look fast, so it is timed on both sides.
     before, long, after = (seconds(partial(fit, steps), budget) for steps in (1, n_steps, 1))
     extra = long - min(before, after)
-    if n_steps > 1 and extra > 0:
+    if n_steps > 1 and extra > min(before, after) / 5:  # or it is lost in the short fit's jitter
         yield Timed(name, extra / (n_steps - 1), (result,))
 
 

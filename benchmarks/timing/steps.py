@@ -110,9 +110,10 @@ class KMeans(Method):
         return (lloyd(self.rows, self.centres, ONE_STEP).state.points,)
 
     def several_steps(self) -> tuple[Callable[[], Any], int] | None:
-        n_steps = int(lloyd(self.rows, self.centres, Schedule(10, tol=0.0)).n_iter.min())
-        run = partial(lloyd, self.rows, self.centres, Schedule(n_steps, tol=0.0))
-        return (run, n_steps) if n_steps > 2 else None
+        # scikit-learn's step is the first, in which no cluster is empty, so none is reseeded here.
+        run = partial(lloyd, self.rows, self.centres, reseed=False)
+        n_steps = int(run(Schedule(10, tol=0.0)).n_iter.min())
+        return (partial(run, Schedule(n_steps, tol=0.0)), n_steps) if n_steps > 2 else None
 
     def bare_pass(self, n_models: int) -> tuple[Callable[[], Any], float]:
         centres = self.centres[:n_models]
