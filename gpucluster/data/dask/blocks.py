@@ -8,8 +8,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from gpucluster.data.dask.frames import APART_ADVICE, FrameValues, shuffles
-from gpucluster.data.dask.pairing import is_frame, persisted_alone, share_rows
+from gpucluster.data.dask.frames import FrameValues, shuffles
+from gpucluster.data.dask.pairing import APART_ADVICE, is_frame, persisted_alone, share_rows
 from gpucluster.data.reading import working_dtype
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.validation import check_table, check_weight_shape, check_weights

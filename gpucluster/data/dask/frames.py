@@ -15,7 +15,7 @@ import numpy as np
 
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
-from gpucluster.data.dask.pairing import REMEDY, beside, persisted_alone, share_rows
+from gpucluster.data.dask.pairing import APART_ADVICE, beside, persisted_alone, share_rows, unpaired
 from gpucluster.data.reading import working_dtype
 
 # A first step of each way that Dask moves rows: by disk, between workers, by tasks, by broadcast.
@@ -26,10 +26,6 @@ ORDER_ADVICE = (
     "X comes from a merge or a shuffle, so Dask may order its rows differently each time. Results "
     "for each row may then not line up with the frame. Use "
     "frame.assign(cluster=model.predict(frame[columns])), or frame = frame.persist() first."
-)
-APART_ADVICE = (
-    "X and the rows that it is paired with are computed apart, so they go by position. That is "
-    f"wrong if they come from a merge or a shuffle, even one that was persisted. {REMEDY}"
 )
 
 
@@ -61,7 +57,7 @@ class FrameValues(da.Array):
     def with_weights(self, series: Any) -> tuple[da.Array, da.Array]:
         """Return the rows and a series that shares them, as two cuts from the same blocks."""
         name = "weight" + max(map(str, self.frame.columns), key=len)  # longer than any in use
-        weights = beside(self.frame, series.astype(np.float64), gaps=False)
+        weights = beside(self.frame, series.astype(np.float64), series, gaps=False)
         both = self.frame.assign(**{name: weights}).to_dask_array()
         return both[:, :-1].astype(self.dtype), both[:, -1]
 
@@ -105,16 +101,12 @@ class FrameResults(da.Array):
                 f"A column has one value for each row, but this has {self.shape[1]}. "
                 "Assign one at a time, as in frame.assign(first=result[:, 0])."
             )
-        if not share_rows(self.frame, target):
-            if {self.npartitions, self.frame.npartitions} != {target.npartitions}:
-                raise ValueError(
-                    "The rows and their results cannot be paired: X is not made from this frame, "
-                    f"and is cut into other partitions. {REMEDY}"
-                )
-            warnings.warn(APART_ADVICE, stacklevel=2)
+        apart = not share_rows(self.frame, target)
+        if apart and {self.npartitions, self.frame.npartitions} != {target.npartitions}:
+            raise unpaired("X is not made from this frame, and is cut into other partitions")
         function = _ByPartition(self.compute_block, self.name, self.column)
         results = self.frame.map_partitions(function, meta=("result", self.dtype))
-        return beside(target, results, gaps=True)
+        return beside(target, results, self.frame, gaps=True)
 
     def __getitem__(self, index: Any) -> Any:
         """Keep ``result[:, j]`` fit to be a column."""

@@ -170,6 +170,37 @@ def test_results_for_a_frame_with_other_rows_are_refused():
             target.assign(cluster=fitted.predict(frame[AB])).compute()
 
 
+def renumbered(frame):
+    return frame[AB].map_partitions(lambda rows: pd.DataFrame(rows.values, columns=AB))
+
+
+@pytest.mark.parametrize("index", [np.arange(600)[::-1], np.arange(600) // 2])
+def test_rows_that_a_function_renumbers_go_by_position(index):
+    frame = dd.from_pandas(TABLE.set_axis(index), npartitions=1, sort=False)
+    assert_labelled(frame.assign(cluster=model().fit(renumbered(frame)).labels_))
+    assert_weighted(renumbered(frame), frame.w)
+
+
+def test_a_new_index_on_one_side_is_not_taken_for_the_old():
+    frame = dd.from_pandas(TABLE[TABLE.id % 2 == 1], npartitions=1)
+    labelled = frame[frame.id < 100].assign(cluster=model().fit(renumbered(frame)).labels_)
+    with pytest.raises(ValueError, match="50 rows but 300 values"):
+        labelled.compute()
+
+
+def test_a_new_order_on_one_side_is_refused_or_told():
+    frame = dd.from_pandas(TABLE, npartitions=1)
+    labels, sampled = model().fit(frame[AB]).labels_, frame.sample(frac=1, random_state=0)
+    assert_labelled(sampled.assign(cluster=labels))
+    for target in reset(sampled), frame.sort_values("w"), frame.set_index("w"):
+        with pytest.raises(ValueError, match="sorted or sampled"):
+            target.assign(cluster=labels)
+    with pytest.raises(ValueError, match="sorted or sampled"):
+        model().fit(reset(sampled)[AB], sample_weight=frame.w)
+    with pytest.warns(UserWarning, match="go by position"):
+        reset(frame.map_partitions(lambda rows: rows[::-1])).assign(cluster=labels)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("scheduler")
 def test_columns_persisted_apart_say_so_and_those_of_one_persisted_frame_are_right():
