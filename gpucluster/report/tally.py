@@ -91,11 +91,11 @@ class Typical:
     def _contenders(self) -> np.ndarray:
         """Return rows that include the best: those no worse than the best of each of some lots."""
         slots, squares = self.labels + 1, self.distances[:, 1]
-        complete = np.where(self.distances[:, 0] == 0, squares, np.inf)
+        complete = np.where((self.distances[:, 0] == 0) & ~np.isnan(squares), squares, np.inf)
         least = np.full((N_TYPICAL, slots.max(initial=0) + 1), np.inf)
         for lot, own in enumerate(least):
             np.minimum.at(own, slots[lot::N_TYPICAL], complete[lot::N_TYPICAL])
-        return np.flatnonzero(~(complete > least.max(axis=0)[slots]))
+        return np.flatnonzero(complete <= least.max(axis=0)[slots])
 
     def __add__(self, other: "Typical") -> "Typical":
         return Typical(
