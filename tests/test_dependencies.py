@@ -36,4 +36,7 @@ def test_every_import_is_declared():
 
 def test_private_imports_stay_in_one_place():
     homes = {(name.partition(".")[0], path) for path, name in foreign_imports() if "._" in name}
-    assert homes == {("sklearn", "estimators/bases/parameters.py"), ("dask", "data/dask/frames.py")}
+    assert homes == {
+        ("sklearn", "estimators/bases/parameters.py"),
+        ("dask", "data/dask/pairing.py"),
+    }
