@@ -8,9 +8,10 @@ import numpy as np
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.backend.simd.threads import one_blas_thread
-from gpucluster.data import ResidentRows, Rows, importance_sample
+from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
 from gpucluster.data.resolution import resolution_floor
 from gpucluster.data.scales import distance_scales
+from gpucluster.data.validation import EXTENTS
 from gpucluster.grouping import covers
 from gpucluster.grouping.completion import completed
 from gpucluster.grouping.covers import Cover, factored
@@ -130,7 +131,14 @@ class Inquiry:
 
     @cached_property
     def _scales(self) -> np.ndarray:
-        return distance_scales(self.sample)
+        """The columns' scales, all widened if a far row of little weight would overflow in them."""
+        scales, rows = distance_scales(self.sample), self._complete
+
+        def reaches(chunk: Chunk) -> list[float]:
+            extents = (abs(tile.block.X).max(axis=0) for tile in chunk.tiles(len(scales)))
+            return [(chunk.backend.download(extent) / scales).max() for extent in extents]
+
+        return scales * max(1, max(rows.reduce(reaches)) / EXTENTS[rows.dtype.name].most)
 
     def _points(self, rows: Untied) -> Array:
         """Return the rows as the graph measures them. No column gains a say by being spread."""

@@ -230,3 +230,12 @@ def test_groups_in_one_direction_from_the_mean_stay_apart():
     groups = np.arange(1200) % 4
     X = np.random.default_rng(0).normal(size=(1200, 100)) + 3 * groups[:, None]
     assert adjusted_rand_score(groups, AutoCluster(random_state=0).fit_predict(X)) == 1
+
+
+@pytest.mark.slow
+def test_a_remote_row_of_hardly_any_weight_does_not_overflow_the_graph():
+    X, groups = blobs(400, 4, 3)
+    X, weights = (1e-10 * X).astype(np.float32), np.ones(400)
+    X[0, 0], weights[0] = 9e12, 1e-30
+    labels = AutoCluster(random_state=0).fit_predict(X, sample_weight=weights)
+    assert adjusted_rand_score(groups[1:], labels[1:]) == 1
