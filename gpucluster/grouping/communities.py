@@ -14,8 +14,9 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
 from gpucluster.grouping.graph import symmetric
+from gpucluster.grouping.likeness import adjusted_rand
 from gpucluster.grouping.modularity import contracted, partition, partitions
-from gpucluster.grouping.stability import Halves, adjusted_rand
+from gpucluster.grouping.stability import Halves
 
 CLOSE_CALL = 0.03  # the sampling error of a merit: the next resolutions have a say within it
 LEAST_SHARE = 0.05  # of its weight, that an edge keeps if no partition keeps it

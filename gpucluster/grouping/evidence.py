@@ -18,6 +18,7 @@ from gpucluster.grouping.covers import Cover, factored
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import FAR, Graph
 from gpucluster.grouping.stability import LIKELY, SURE, Halves
+from gpucluster.grouping.surrogates import blended, shuffled
 from gpucluster.grouping.ties import Untied, untied
 from gpucluster.search import mixture_search
 from gpucluster.search.mixture_operators import packed, sizes_of
@@ -83,12 +84,9 @@ class Inquiry:
         Independent columns with long tails put a ray of rows along each axis, and rays recur.
         """
         backend, X = rows.real.backend, self._points(rows)
-        n, d = X.shape
-        order = self.rng.permuted(np.tile(np.arange(n, dtype=np.int32), (d, 1)), axis=1)
-        graph = Graph.of(backend, X[backend.upload(order.T), backend.upload(np.arange(d))])
-        shuffled = Halves.draw(graph, self.rng, self.clock.part(0.3), self.verbose, n_rounds=1)
-        as_many = abs(np.log(halves.n_groups / shuffled.n_groups)) < np.log(2)
-        return not as_many or halves.agreement > shuffled.agreement + LIKELY / 2
+        other = self._by_chance(backend, shuffled(backend, X, self.rng))
+        as_many = abs(np.log(halves.n_groups / other.n_groups)) < np.log(2)
+        return not as_many or halves.agreement > other.agreement + LIKELY / 2
 
     def by_graph(self, rows: Untied, halves: Halves) -> Cover:
         seed = int(self.rng.integers(1, 2**31))
@@ -122,12 +120,18 @@ class Inquiry:
         """
         backend, X, clock = rows.real.backend, self._points(rows), self.clock.part(0.5)
         halves = Halves.draw(Graph.of(backend, X), self.rng, clock, self.verbose)
+        if halves.may_be_underrated and not clock.expired:
+            halves = halves.beside(self._by_chance(backend, blended(backend, X, self.rng)))
         if halves.graph.hubness < HUBS or clock.expired:
             return halves
         graph = Graph.of(backend, _directions_from_mean(backend, X))
         other = Halves.draw(graph, self.rng, clock, self.verbose)
         credible = halves.agreement >= LIKELY or other.agreement >= SURE
-        return other if credible and other.merit > halves.merit else halves
+        return other if credible and other.clear and other.merit > halves.merit else halves
+
+    def _by_chance(self, backend: Backend, surrogate: Array) -> Halves:
+        graph = Graph.of(backend, surrogate)
+        return Halves.draw(graph, self.rng, self.clock.part(0.3), self.verbose, n_rounds=1)
 
     @cached_property
     def _scales(self) -> np.ndarray:

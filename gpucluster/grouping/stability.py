@@ -4,7 +4,7 @@ Halves come in disjoint pairs, so what the two of a pair agree on is in the dist
 the draw.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 from typing import Self
@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from gpucluster.backend.simd.threads import allowed_threads, run_tasks
 from gpucluster.grouping.graph import Graph
 from gpucluster.grouping.levels import levels_of, resolutions_for
+from gpucluster.grouping.likeness import crossed, likeness
 from gpucluster.solvers.clock import Clock
 
 N_PAIRS = 8  # in a round
@@ -24,8 +25,10 @@ THREADED_ROWS = 1500  # in a smaller graph, threads only contend for Python's lo
 MOST_ERROR = 0.02  # in agreement
 OTHER_COUNT = 4 / 3  # the factor in the number of groups from which an answer is another
 PLATEAU = 0.003  # in merit
-PAIRS_LEAD = 0.1  # more than counting pairs, not rows, adds where groups are about as firm
 DOUBTFUL, LIKELY, SURE = 0.1, 0.3, 0.75  # agreements
+MANY_DIMENSIONS = 8  # from which `chance_agreement` is only a worst case, that of a long cloud
+MANY_GROUPS = 4  # with fewer, the luck of one boundary decides how a surrogate agrees
+MEASURED_BAR = 0.2  # an agreement above a surrogate's that structureless rows do not reach
 
 
 def entropy_of(sizes: np.ndarray) -> float:
@@ -48,6 +51,8 @@ class Halves:
     resolutions: np.ndarray  # (R,), falling
     members: np.ndarray  # (P, n) bool
     labels: np.ndarray  # (R, P, n) int16: the group of every row, member or not
+    surrogate: "Halves | None" = None
+    """Those of like rows without groups. They measure chance at the finer resolutions."""
 
     @classmethod
     def draw(
@@ -102,7 +107,7 @@ class Halves:
         where tiles can agree by luck, it is nearer that share's root. If the halves agree clearly
         at any resolution, the others get -1, so that a small, firm group is not lost to tiles.
         """
-        clear = self.agreements >= self._bar
+        clear = self.agreements >= self._bars
         counted = clear if clear.any() else self.entropies > 0
         return np.where(counted, self.agreements * self._credits, -1)
 
@@ -118,7 +123,19 @@ class Halves:
 
     @property
     def clear(self) -> bool:
-        return self.agreement >= self._bar
+        return bool(self.agreement >= self._bars[self.best])
+
+    @property
+    def may_be_underrated(self) -> bool:
+        """Tell whether the evidence is weak, but could be clear if chance were measured."""
+        likest = self._likenesses[self._fine].mean(axis=1).max(initial=0)
+        weak = self.merit < LIKELY or not self.clear
+        return bool(weak and self.graph.dimension >= MANY_DIMENSIONS and likest >= MEASURED_BAR)
+
+    def beside(self, surrogate: Self) -> Self:
+        """Return these halves with chance measured, if that shows groups. Else they stay."""
+        measured = replace(self, surrogate=surrogate)
+        return measured if measured.clear and self._fine[measured.best] else self
 
     @property
     def n_groups(self) -> float:
@@ -140,7 +157,7 @@ class Halves:
         best = np.empty((len(self.members), len(sets)))
 
         def work(half: int) -> None:
-            table = np.hstack([_table(cells, level, n_cells) for level in self.labels[:, half]])
+            table = np.hstack([crossed(cells, level, n_cells) for level in self.labels[:, half]])
             shared = sums @ table.astype(np.float32)
             unions = sizes[:, None] + table.sum(axis=0, dtype=np.float32) - shared
             best[half] = (shared / np.maximum(unions, 1)).max(axis=1)
@@ -149,17 +166,29 @@ class Halves:
         return best.mean(axis=0)
 
     @cached_property
-    def _of_pairs(self) -> np.ndarray:
+    def _likenesses(self) -> np.ndarray:
         pairs = self.labels.reshape(len(self.labels), -1, 2, len(self.graph))
-        rand = np.array([[likeness(*pair) for pair in at] for at in pairs])
+        return np.array([[likeness(*pair) for pair in at] for at in pairs])
+
+    @cached_property
+    def _of_pairs(self) -> np.ndarray:
         # However many dimensions there are, 2^b tiles of an elongated cloud use about 1 + b.
         chance = chance_agreement(np.minimum(self.graph.dimension, 1 + self.entropies / np.log(2)))
-        return (rand - chance[:, None]) / (1 - chance[:, None])
+        if other := self.surrogate:  # its best, with at least half as many groups
+            least = np.minimum(self.entropies - np.log(2), other.entropies[0])[:, None]
+            best = (other._likenesses.mean(axis=1) * (other.entropies >= least)).max(axis=1)
+            chance = np.where(self._fine, np.minimum(best, SURE), chance)
+        return (self._likenesses - chance[:, None]) / (1 - chance[:, None])
 
     @property
-    def _bar(self) -> float:
-        """An agreement that structureless rows do not reach: 0.45 in a plane, 0.3 at least."""
-        return float(LIKELY * (1 + chance_agreement(self.graph.dimension)))
+    def _fine(self) -> np.ndarray:
+        return self.entropies >= np.log(MANY_GROUPS)
+
+    @property
+    def _bars(self) -> np.ndarray:
+        """Agreements that structureless rows do not reach: 0.45 in a plane, 0.3 in many."""
+        assumed = LIKELY * (1 + chance_agreement(self.graph.dimension))
+        return np.where(self._fine & (self.surrogate is not None), MEASURED_BAR, assumed)
 
     @property
     def _credits(self) -> np.ndarray:
@@ -174,43 +203,3 @@ class Halves:
         rivals = unlike & (hopes * self._credits >= self.merit)
         rivals[self.best] = True
         return float(errors[rivals & (hopes >= DOUBTFUL)].max(initial=0))
-
-
-def _table(a: np.ndarray, b: np.ndarray, n_a: int) -> np.ndarray:
-    n_b = int(b.max()) + 1
-    return np.bincount(a.astype(np.int64) * n_b + b, minlength=n_a * n_b).reshape(n_a, n_b)
-
-
-def likeness(a: np.ndarray, b: np.ndarray) -> float:
-    """Return the adjusted Rand index, as far as a count of rows bears it out.
-
-    The index counts pairs, so one whole group among slices can hold most of those that stay
-    together. Goodman and Kruskal's tau gives each row one say.
-    """
-    table = _table(a, b, int(a.max()) + 1)
-    return min(_rand(table), (_tau(table) + _tau(table.T)) / 2 + PAIRS_LEAD)
-
-
-def adjusted_rand(a: np.ndarray, b: np.ndarray) -> float:
-    """As scikit-learn's, without its checks, and 0 where both have one group."""
-    return _rand(_table(a, b, int(a.max()) + 1))
-
-
-def _pairs(sizes: np.ndarray) -> np.ndarray:
-    return sizes * (sizes - 1)
-
-
-def _rand(table: np.ndarray) -> float:
-    both, in_a, in_b, in_all = (
-        float(_pairs(sizes).sum()) for sizes in (table, table.sum(1), table.sum(0), table.sum())
-    )
-    expected = in_a * in_b / in_all
-    return (both - expected) / max((in_a + in_b) / 2 - expected, 1)
-
-
-def _tau(table: np.ndarray) -> float:
-    """Return the mean share of a row's fellows in a line that share its column, above chance."""
-    n = table.sum()
-    kept = (_pairs(table).sum(axis=1) / np.maximum(table.sum(axis=1) - 1, 1)).sum() / n
-    expected = _pairs(table.sum(axis=0)).sum() / _pairs(n)
-    return float((kept - expected) / max(1 - expected, 1 / n))

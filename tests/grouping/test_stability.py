@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 from gpucluster import AutoCluster
 from gpucluster.backend import select_backend
 from gpucluster.grouping.graph import Graph
-from gpucluster.grouping.stability import Halves, adjusted_rand, chance_agreement, likeness
+from gpucluster.grouping.stability import Halves, chance_agreement
 from gpucluster.solvers.clock import Clock
 from tests.catalogue import blobs
 
@@ -14,21 +14,6 @@ from tests.catalogue import blobs
 def halves_of(X):
     graph = Graph.of(select_backend("numba"), X)
     return Halves.draw(graph, np.random.default_rng(0), Clock(), False)
-
-
-def test_the_rand_index_is_scikit_learns():
-    rng = np.random.default_rng(0)
-    a = rng.integers(5, size=300)
-    b = np.where(rng.random(300) < 0.6, a, rng.integers(7, size=300))
-    assert adjusted_rand(a, b) == pytest.approx(adjusted_rand_score(a, b))
-
-
-def test_one_whole_group_does_not_make_random_slices_alike():
-    rng, whole = np.random.default_rng(0), np.arange(1000) < 100
-    a, b = np.where(whole, 0, rng.integers(1, 200, (2, 1000)))
-    assert adjusted_rand_score(a, b) > 0.7
-    assert likeness(a, b) == pytest.approx(whole.mean() + 0.1, abs=0.02)
-    assert likeness(a, a) == 1
 
 
 @pytest.mark.slow_but("3")
