@@ -112,18 +112,24 @@ class Inquiry:
         return covers.by_centres(rows.real, self._scales, n_groups, self.rng)
 
     def _halves(self, rows: Untied) -> Halves:
-        """Partition the graph of the rows or, if hubs spoil it, that of their directions.
+        """Partition the graph of the rows, and take a second look if the evidence is weak."""
+        backend, X, clock = rows.real.backend, self._points(rows), self.clock.part(0.5)
+        halves = Halves.draw(Graph.of(backend, X), self.rng, clock, self.verbose)
+        best = self._without_hubs(halves, X, clock)
+        if best.may_be_underrated and not clock.expired:
+            return halves.beside(self._by_chance(backend, blended(backend, X, self.rng))) or best
+        return best
+
+    def _without_hubs(self, halves: Halves, X: Array, clock: Clock) -> Halves:
+        """Return the halves or, if hubs spoil their graph, those of the rows' directions.
 
         In many dimensions the rows nearest the centre are everyone's neighbours, and a broad group
         links to a tight one. Directions from the mean have no such hubs (Suzuki et al.), but long
         tails look like groups in them. So they need likely groups to improve on, or to be sure.
         """
-        backend, X, clock = rows.real.backend, self._points(rows), self.clock.part(0.5)
-        halves = Halves.draw(Graph.of(backend, X), self.rng, clock, self.verbose)
-        if halves.may_be_underrated and not clock.expired:
-            halves = halves.beside(self._by_chance(backend, blended(backend, X, self.rng)))
         if halves.graph.hubness < HUBS or clock.expired:
             return halves
+        backend = halves.graph.backend
         graph = Graph.of(backend, _directions_from_mean(backend, X))
         other = Halves.draw(graph, self.rng, clock, self.verbose)
         credible = halves.agreement >= LIKELY or other.agreement >= SURE

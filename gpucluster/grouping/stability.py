@@ -132,10 +132,10 @@ class Halves:
         weak = self.merit < LIKELY or not self.clear
         return bool(weak and self.graph.dimension >= MANY_DIMENSIONS and likest >= MEASURED_BAR)
 
-    def beside(self, surrogate: Self) -> Self:
-        """Return these halves with chance measured, if that shows groups. Else they stay."""
+    def beside(self, surrogate: Self) -> Self | None:
+        """Return these halves with chance measured, if that shows many groups clearly."""
         measured = replace(self, surrogate=surrogate)
-        return measured if measured.clear and self._fine[measured.best] else self
+        return measured if measured.clear and self._fine[measured.best] else None
 
     @property
     def n_groups(self) -> float:
