@@ -4,28 +4,20 @@ A repeated row is one piece of evidence, whether it is repeated by copies or by 
 Tied values within a column are spread out, as `spreading` says.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpucluster.backend.neighbours import nearest_rows
 from gpucluster.backend.records import Array, Block
-from gpucluster.data import Chunk, ResidentRows
+from gpucluster.data import ResidentRows
 from gpucluster.data.resolution import resolution
 from gpucluster.grouping.graph import FAR, LEAST_ROWS, N_LISTED
+from gpucluster.grouping.repeats import Distinct, distinct_rows
 from gpucluster.grouping.spreading import Spread
 
 N_NEIGHBOURS = 8
-
-
-@dataclass(frozen=True, eq=False)
-class Distinct:
-    """The different rows that have weight, on the host."""
-
-    positions: np.ndarray
-    counts: np.ndarray  # of copies
-    weights: np.ndarray  # of all copies
 
 
 class Untied(NamedTuple):
@@ -50,7 +42,7 @@ def untied(
     others like it, not for copies of itself. `always` is as in `Spread.of`.
     """
     backend, chunk = sample.backend, sample.chunk
-    distinct = _distinct(chunk, scales)
+    distinct = distinct_rows(chunk, scales)
     spread = Spread.of(chunk, scales, always=always)
     grid = spread is not None and (spread.up > 0).mean() > 0.5
     weights, copies, far = _evidence(sample, distinct, scales, sampled=sampled, grid=grid)
@@ -80,20 +72,6 @@ def untied(
             real, rows_at(spread.applied(backend, chunk.block.X, ~far.repeat(copies), rng))
         )
     return Untied(real, real)
-
-
-def _distinct(chunk: Chunk, scales: np.ndarray) -> Distinct:
-    backend, d = chunk.backend, len(scales)
-    # Equal rows, and in practice no others, have the same sum with irrational coefficients.
-    coefficients = backend.upload(np.exp(np.arange(d) / d) / scales)
-    sums = ((tile.block.X * coefficients).sum(axis=1) for tile in chunk.tiles(d))
-    keys = np.concatenate([backend.download(part) for part in sums])
-    weights = backend.download(chunk.weights).astype(np.float64)
-    (kept,) = weights.nonzero()
-    _, firsts, which = np.unique(keys[kept], return_index=True, return_inverse=True)
-    order = np.argsort(firsts)
-    counts, totals = np.bincount(which), np.bincount(which, weights[kept])
-    return Distinct(kept[firsts[order]], counts[order], totals[order])
 
 
 def _evidence(
