@@ -102,16 +102,20 @@ def planned_pass(
     if n_runs == 1:
         return partial(run_tasks, run, [Task(*each, 0, n_rows, sums) for each in groups], n_threads)
 
+    room, waves = np.empty((wave, len(sums))), []
+    for first, stop in _even_ranges(load.n_stripes, -(-load.n_stripes // wave)):
+        tasks = [
+            Task(*group, a * step, min(b * step, n_rows), room[a - first], len(sums))
+            for a, b in _even_ranges(stop - first, n_runs, first)
+            for group in groups
+        ]
+        waves.append((first, room[: stop - first], tasks))
+
     def in_waves() -> None:
-        for first, stop in _even_ranges(load.n_stripes, -(-load.n_stripes // wave)):
-            layers = np.zeros((stop - first, len(sums)))
+        for first, layers, tasks in waves:
+            layers.fill(0)
             if first:
                 layers[0] = sums
-            tasks = [
-                Task(*group, a * step, min(b * step, n_rows), layers[a - first], len(sums))
-                for a, b in _even_ranges(stop - first, n_runs, first)
-                for group in groups
-            ]
             run_tasks(run, tasks, n_threads)
             np.add.reduce(layers, axis=0, out=sums)  # in order: only a last axis is summed pairwise
 
