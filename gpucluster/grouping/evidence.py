@@ -116,7 +116,7 @@ class Inquiry:
         backend, X, clock = rows.real.backend, self._points(rows), self.clock.part(0.5)
         halves = Halves.draw(Graph.of(backend, X), self.rng, clock, self.verbose)
         best = self._without_hubs(halves, X, clock)
-        if best.may_be_underrated and not clock.expired:
+        if best.may_be_underrated and not self.clock.expired:
             return halves.beside(self._by_chance(backend, blended(backend, X, self.rng))) or best
         return best
 

@@ -79,13 +79,10 @@ def _between_far_groups(near: Neighbours) -> np.ndarray:
 def _dimension(squares: np.ndarray) -> float:
     """Estimate the dimension from how distances grow with rank (Levina and Bickel).
 
-    Near copies would pull it towards zero. So the first few ranks are passed over, and of the
-    rows' own estimates the median is taken.
+    The median of the rows' own estimates is taken, as a few near copies would sink their mean.
     """
-    squares = squares[:, :N_FOR_DIMENSION]
-    first = squares.shape[1] // 5
-    logs = np.log(squares[squares[:, first] > 0, first:], dtype=np.float64)
-    growth = np.diff(logs) @ np.arange(first + 1, squares.shape[1])
+    squares = squares[squares[:, 0] > 0, :N_FOR_DIMENSION]
+    growth = np.log(squares[:, -1:] / squares[:, :-1]).sum(axis=1)
     typical = np.median(growth) if len(growth) else 0
     # Each row's is a gamma variable, whose median is a third below its mean.
-    return float(2 * (logs.shape[1] - 4 / 3) / typical) if typical > 0 else np.inf
+    return float(2 * (squares.shape[1] - 4 / 3) / typical) if typical > 0 else np.inf

@@ -1,4 +1,4 @@
-"""Find the rows that repeat another: exactly or, where that is the rule, nearly."""
+"""Find the rows that repeat another: exactly or, if many do, but for rounding."""
 
 from dataclasses import dataclass
 
@@ -10,9 +10,9 @@ from gpucluster.data import Chunk
 from gpucluster.grouping.graph import LEAST_ROWS, symmetric
 
 MOST_NEAR_COPIES = LEAST_ROWS - 1  # of one row, itself included; more are a group
-NEAR = 1 / 30  # of the way to the first row that cannot be a copy
-SMALL_TABLE = 200  # rows, in which a handful may be a group
-N_PROBES = 64
+NEAR = 1e-3  # of the way to the first row that cannot be a copy
+SMALL_TABLE = 200  # rows, which are left as they are
+N_PROBES, MANY = 64, 1 / 8  # the share of them with a near copy that is worth a whole pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,13 @@ def distinct_rows(chunk: Chunk, scales: np.ndarray) -> Distinct:
 
 
 def _without_near_copies(distinct: Distinct, chunk: Chunk, scales: np.ndarray) -> Distinct:
-    """Merge near copies if most rows have one. Both halves would hold them, and agree by them."""
+    """Merge near copies if many rows have one. Both halves would hold them, and agree by them."""
     n = len(distinct.positions)
     X = (chunk if n == len(chunk) else chunk.subset(distinct.positions)).rescaled(scales).block.X
     for asked in np.linspace(0, n - 1, N_PROBES).astype(int), None:
         near = nearest_rows(chunk.backend, X, MOST_NEAR_COPIES, asked)
         copies = near.squares < NEAR**2 * near.squares[:, -1:]
-        if copies[:, 0].mean() <= 1 / 2:
+        if copies[:, 0].mean() < MANY:
             return distinct
     links = symmetric(near.positions, copies.astype(float))
     return distinct.merged(connected_components(links, directed=False)[1])

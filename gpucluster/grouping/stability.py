@@ -28,7 +28,7 @@ PLATEAU = 0.003  # in merit
 DOUBTFUL, LIKELY, SURE = 0.1, 0.3, 0.75  # agreements
 MANY_DIMENSIONS = 8  # from which `chance_agreement` is only a worst case, that of a long cloud
 MANY_GROUPS = 4  # with fewer, the luck of one boundary decides how a surrogate agrees
-MEASURED_BAR = 0.2  # an agreement above a surrogate's that structureless rows do not reach
+MEASURED_BAR = 0.2  # an agreement above a surrogate's that independent rows of a cloud do not reach
 
 
 def entropy_of(sizes: np.ndarray) -> float:
@@ -133,9 +133,12 @@ class Halves:
         return bool(weak and self.graph.dimension >= MANY_DIMENSIONS and likest >= MEASURED_BAR)
 
     def beside(self, surrogate: Self) -> Self | None:
-        """Return these halves with chance measured, if that shows many groups clearly."""
+        """Return these halves with chance measured, if that shows many groups clearly.
+
+        Merit that rises to the finest resolution shows only that rows have close fellows.
+        """
         measured = replace(self, surrogate=surrogate)
-        return measured if measured.clear and self._fine[measured.best] else None
+        return measured if measured.clear and measured.best and self._fine[measured.best] else None
 
     @property
     def n_groups(self) -> float:

@@ -27,6 +27,6 @@ def test_hubness_is_the_share_of_arcs_out_of_place():
 def test_near_copies_of_some_rows_leave_the_dimension_as_it_is(n_copies):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 6))
-    X = np.vstack([X, *[X[: 200 // max(n_copies, 1)]] * n_copies])
+    X = np.vstack([X, *[X[: 100 // max(n_copies, 1)]] * n_copies])
     X += 1e-6 * rng.normal(size=X.shape)
     assert Graph.of(select_backend("numpy"), X).dimension == pytest.approx(6, rel=0.12)

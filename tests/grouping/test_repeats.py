@@ -29,7 +29,7 @@ def test_near_copies_count_as_copies_of_the_first(backend_name):
 
 @pytest.mark.parametrize(
     ("d", "counts"),
-    [(1, [1] * 400), (6, [2] * 30 + [1] * 300), (6, [8] * 40), (6, [4] * 10)],
+    [(1, [1] * 400), (6, [2] * 10 + [1] * 300), (6, [8] * 40), (6, [4] * 10)],
     ids=["chance neighbours", "a few pairs", "small groups", "a small table"],
 )
 def test_other_close_rows_stay_apart(d, counts):
@@ -37,10 +37,23 @@ def test_other_close_rows_stay_apart(d, counts):
     assert len(distinct_of(X).positions) == len(X)
 
 
-@pytest.mark.slow_but("0")
-@pytest.mark.parametrize("gap", [0, 1])
-def test_vectors_that_were_computed_twice_keep_their_groups(gap):
-    rng, topics = np.random.default_rng(0), np.arange(400) % 5
-    X = gap * rng.normal(size=(5, 80))[topics] + rng.normal(size=(400, 80))
+def test_faint_topics_are_found_in_vectors_that_were_computed_twice():
+    rng, topics = np.random.default_rng(1), np.arange(600) % 12
+    X = 0.45 * rng.normal(size=(12, 100))[topics] + rng.normal(size=(600, 100))
     labels = AutoCluster(random_state=0).fit_predict(nearly_repeated(X, 2))
-    assert adjusted_rand_score(gap * topics.repeat(2), labels) == 1
+    assert adjusted_rand_score(topics.repeat(2), labels) > 0.8
+
+
+@pytest.mark.slow
+def test_a_cloud_of_augmented_rows_is_one_group():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 80)).repeat(3, axis=0) + 0.1 * rng.normal(size=(900, 80))
+    assert AutoCluster(random_state=0).fit(X).n_clusters_ == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("k", "size"), [(20, 5), (30, 7)])
+def test_tight_groups_of_a_few_rows_are_not_copies(k, size):
+    rng, groups = np.random.default_rng(0), np.arange(k).repeat(size)
+    X = rng.normal(size=(k, 10))[groups] + 0.003 * rng.normal(size=(k * size, 10))
+    assert adjusted_rand_score(groups, AutoCluster(random_state=0).fit_predict(X)) == 1
