@@ -23,6 +23,11 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow_but(*ids): slow in all other cases")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep a file's bytes out of a test's name. Archives hold the time, and workers must agree."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Mark some cases of a family as slow. In ``test[3-full]``, the ids are 3, full and 3-full."""
