@@ -1,17 +1,18 @@
-"""Move a graph's nodes, one at a time, to the neighbouring group that raises modularity most.
+"""The two steps of Louvain's method: move a graph's nodes between groups, and make groups nodes.
 
 A node has another turn only after a neighbour has moved away from it (Ozaki, Tezuka and Inaba).
 Each move depends on the last, so this is work for the host, whatever the backend.
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gpucluster.backend.interface import Backend
-from gpucluster.backend.network import LEAST_GAIN, Network
+from gpucluster.backend.network import LEAST_GAIN, Edges, Network
 
 
 def regrouped(backend: Backend, network: Network, labels: np.ndarray) -> np.ndarray:
-    """Return each node's group once none gains by a move, starting from `labels`."""
+    """Move each node to the neighbouring group that raises modularity most, until none gains."""
     if backend.name == "numpy":
         return np.array(_move_nodes(network, labels.tolist()))
     from gpucluster.backend.simd import regrouping  # which loads the compiler
@@ -19,8 +20,25 @@ def regrouped(backend: Backend, network: Network, labels: np.ndarray) -> np.ndar
     return regrouping.regrouped(network, labels)
 
 
+def contracted(backend: Backend, edges: Edges, cells: np.ndarray) -> Edges:
+    """Return the graph whose nodes are cells."""
+    n, n_cells = len(cells), int(cells.max()) + 1
+    if backend.name == "numpy":
+        to_cells = csr_array((edges.weights, cells[edges.targets], edges.starts), (n, n_cells))
+        members = (
+            np.ones(n),
+            np.argsort(cells, kind="stable"),
+            np.r_[0, np.bincount(cells).cumsum()],
+        )
+        return Edges.of(csr_array(members, (n_cells, n)) @ to_cells)
+    from gpucluster.backend.simd import regrouping
+
+    return regrouping.contracted(edges, cells, n_cells)
+
+
 def _move_nodes(network: Network, labels: list[int]) -> list[int]:
-    starts, targets, weights, volumes, prices, order = (array.tolist() for array in network)
+    starts, targets, weights = (array.tolist() for array in network.edges)
+    volumes, prices, order = (array.tolist() for array in network[1:])
     totals = np.bincount(labels, volumes, len(labels)).tolist()
     arcs = list(zip(targets, weights, strict=True))
     edges = [

@@ -13,9 +13,12 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
+from gpucluster.backend.network import Edges
+from gpucluster.backend.regrouping import contracted
+from gpucluster.backend.simd.threads import allowed_threads, map_jobs
 from gpucluster.grouping.graph import symmetric
 from gpucluster.grouping.likeness import adjusted_rand
-from gpucluster.grouping.modularity import contracted, partition, partitions
+from gpucluster.grouping.modularity import partition, partitions
 from gpucluster.grouping.stability import Halves
 
 CLOSE_CALL = 0.03  # the sampling error of a merit: the next resolutions have a say within it
@@ -68,8 +71,9 @@ class Communities:
         """
         if len(groups) == 1:
             return np.empty((0, 4))
-        edges = self._weighted(np.ones(len(self.halves.resolutions)))
-        between = contracted(edges, cells).toarray()[np.ix_(leaves, leaves)]
+        edges = Edges.of(self._weighted(np.ones(len(self.halves.resolutions))))
+        between = contracted(self.halves.graph.backend, edges, cells).matrix()
+        between = between.toarray()[np.ix_(leaves, leaves)]
         volumes = np.maximum(between.sum(axis=1), LEAST_SHARE)
         pulls = squareform(between * volumes.sum() / np.outer(volumes, volumes), checks=False)
         gaps = pdist(means, "sqeuclidean") + np.finfo(float).tiny
@@ -89,19 +93,16 @@ class Communities:
         """
         halves, (levels,) = self.halves, shares.nonzero()
         resolutions = DISCOUNTS * np.exp(shares @ np.log(halves.resolutions))
-        found = partitions(halves.graph.backend, self._weighted(shares), resolutions, self.seed)
+        edges = Edges.of(self._weighted(shares))
+        found = partitions(halves.graph.backend, edges, resolutions, self.seed)
         likeness = [
-            sum(
-                shares[at] * adjusted_rand(groups, half)
-                for at in levels
-                for half in halves.labels[at]
-            )
+            sum(shares[at] * adjusted_rand(groups, halves.labels[at]).sum() for at in levels)
             for groups in found
         ]
         return found[np.argmax(likeness)]
 
     def _partition(self, edges: csr_array, resolution: float) -> np.ndarray:
-        return partition(self.halves.graph.backend, edges, resolution, self.seed)
+        return partition(self.halves.graph.backend, Edges.of(edges), resolution, self.seed)
 
     def _weighted(self, shares: np.ndarray) -> csr_array:
         edges = self._edges.copy()
@@ -120,7 +121,11 @@ class Communities:
     @cached_property
     def _together(self) -> np.ndarray:
         """The ``(R, E)`` share of halves that keep each edge's ends in one group."""
-        ends = self._sources, self._edges.indices
-        by_row = (np.ascontiguousarray(level.T) for level in self.halves.labels)
-        kept = (level.take(ends[0], axis=0) == level.take(ends[1], axis=0) for level in by_row)
-        return np.array([np.einsum("ep->e", each.view(np.uint8)) / each.shape[1] for each in kept])
+        sources, targets, levels = self._sources, self._edges.indices, list(self.halves.labels)
+
+        def share(level: np.ndarray) -> np.ndarray:
+            by_row = np.ascontiguousarray(level.T)
+            kept = by_row.take(sources, axis=0) == by_row.take(targets, axis=0)
+            return np.einsum("ep->e", kept.view(np.uint8)) / len(level)
+
+        return np.array(map_jobs(share, levels, [1] * len(levels), allowed_threads()))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpucluster.backend.network import Edges
 from gpucluster.grouping.graph import Graph, symmetric
 from gpucluster.grouping.modularity import ladder
 
@@ -22,7 +23,7 @@ def levels_of(graph: Graph, members: np.ndarray, seed: int) -> np.ndarray:
     """Return the ``(R, n)`` group of every row, from the graph among the rows of a mask."""
     targets, weights = graph.arcs(members)
     targets = np.maximum(members.cumsum() - 1, 0)[targets]
-    edges = symmetric(targets[members], weights[members])
+    edges = Edges.of(symmetric(targets[members], weights[members]))
     cells, levels = ladder(graph.backend, edges, resolutions_for(len(graph)), seed)
     return _vote(levels, cells[targets[:, :N_VOTERS]], weights[:, :N_VOTERS])
 

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from gpucluster.backend.simd.threads import allowed_threads, run_tasks
 from gpucluster.grouping.graph import Graph
 from gpucluster.grouping.levels import levels_of, resolutions_for
-from gpucluster.grouping.likeness import crossed, likeness
+from gpucluster.grouping.likeness import label_counts, likeness
 from gpucluster.solvers.clock import Clock
 
 N_PAIRS = 8  # in a round
@@ -31,8 +31,8 @@ MANY_GROUPS = 4  # with fewer, the luck of one boundary decides how a surrogate 
 MEASURED_BAR = 0.2  # an agreement above a surrogate's that independent rows of a cloud do not reach
 
 
-def entropy_of(sizes: np.ndarray) -> float:
-    return float(entr(sizes / sizes.sum()).sum())
+def entropy_of(sizes: np.ndarray) -> np.ndarray:
+    return entr(sizes / sizes.sum(axis=-1, keepdims=True)).sum(axis=-1)
 
 
 def chance_agreement(dimension: np.ndarray | float) -> np.ndarray:
@@ -92,7 +92,9 @@ class Halves:
     @cached_property
     def entropies(self) -> np.ndarray:
         """The mean entropy of each resolution's partitions."""
-        return np.array([np.mean([entropy_of(np.bincount(p)) for p in at]) for at in self.labels])
+        return np.array(
+            [entropy_of(label_counts(at, int(at.max()) + 1)).mean() for at in self.labels]
+        )
 
     @property
     def agreements(self) -> np.ndarray:
@@ -160,9 +162,12 @@ class Halves:
         best = np.empty((len(self.members), len(sets)))
 
         def work(half: int) -> None:
-            table = np.hstack([crossed(cells, level, n_cells) for level in self.labels[:, half]])
-            shared = sums @ table.astype(np.float32)
-            unions = sizes[:, None] + table.sum(axis=0, dtype=np.float32) - shared
+            counts = self.labels[:, half].max(axis=1).astype(int) + 1
+            groups = self.labels[:, half] + (counts.cumsum() - counts)[:, None]  # in one sequence
+            table = label_counts((groups + cells * counts.sum()).ravel(), n_cells * counts.sum())
+            table = table.reshape(n_cells, -1).astype(np.float32)
+            shared = sums @ table
+            unions = sizes[:, None] + table.sum(axis=0) - shared
             best[half] = (shared / np.maximum(unions, 1)).max(axis=1)
 
         run_tasks(work, range(len(best)), allowed_threads())
@@ -170,8 +175,8 @@ class Halves:
 
     @cached_property
     def _likenesses(self) -> np.ndarray:
-        pairs = self.labels.reshape(len(self.labels), -1, 2, len(self.graph))
-        return np.array([[likeness(*pair) for pair in at] for at in pairs])
+        rounds = np.split(self.labels, range(2 * N_PAIRS, len(self.members), 2 * N_PAIRS), axis=1)
+        return np.hstack([[likeness(at[::2], at[1::2]) for at in labels] for labels in rounds])
 
     @cached_property
     def _of_pairs(self) -> np.ndarray:

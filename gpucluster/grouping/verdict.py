@@ -112,7 +112,7 @@ class _Judge:
             typical = sizes[nodes] @ stability[nodes] / rows.n_rows
             if self.plain and cover.evidence == "graph":
                 typical = stability[nodes].min()
-            return float(typical - SLICE) / (1 - SLICE) * entropy_of(sizes[nodes]) ** 0.25
+            return float((typical - SLICE) / (1 - SLICE) * entropy_of(sizes[nodes]) ** 0.25)
 
         k = min(asked or cover.n_groups, leaves.shape[1])
         if cover.evidence == "valleys" and not asked:

@@ -18,3 +18,12 @@ def test_one_whole_group_does_not_make_random_slices_alike():
     assert adjusted_rand_score(a, b) > 0.7
     assert likeness(a, b) == pytest.approx(whole.mean() + 0.1, abs=0.02)
     assert likeness(a, a) == 1
+
+
+def test_a_stack_of_pairs_is_measured_as_each_pair_alone():
+    rng = np.random.default_rng(0)
+    a = rng.integers(np.array([[2], [200], [7]]), size=(3, 900)).astype(np.int16)
+    b = np.where(rng.random(a.shape) < 0.7, a, rng.integers(250, size=a.shape)).astype(np.int16)
+    np.testing.assert_allclose(adjusted_rand(a, b), list(map(adjusted_rand_score, a, b)))
+    np.testing.assert_allclose(adjusted_rand(a[1], b), [adjusted_rand_score(a[1], y) for y in b])
+    np.testing.assert_allclose(likeness(a, b), list(map(likeness, a, b)))

@@ -7,7 +7,9 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 from gpucluster.backend import select_backend
-from gpucluster.grouping.modularity import contracted, ladder, partition
+from gpucluster.backend.network import Edges
+from gpucluster.backend.regrouping import contracted
+from gpucluster.grouping.modularity import ladder, partition
 
 
 @pytest.fixture(params=["numpy", "numba"])
@@ -26,12 +28,12 @@ def ring_of_cliques(n_cliques, size):
     edges = (cliques[:, None] == cliques) - np.eye(len(cliques))
     firsts = np.arange(n_cliques) * size
     edges[firsts, firsts - 1] = edges[firsts - 1, firsts] = 1
-    return csr_array(edges), cliques
+    return Edges.of(csr_array(edges)), cliques
 
 
 def neighbour_graph(n, seed):
     arcs = kneighbors_graph(np.random.default_rng(seed).random((n, 3)), 6, mode="distance")
-    return csr_array(arcs + arcs.T)
+    return Edges.of(csr_array(arcs + arcs.T))
 
 
 def test_a_ladder_joins_cliques_at_the_resolution_that_modularity_says(host):
@@ -51,7 +53,7 @@ def test_small_graphs_mostly_get_the_best_of_all_partitions(host):
     for seed in range(20):
         edges = np.triu(rng.random((7, 7)) ** 4)  # with loops
         edges += edges.T
-        found = partition(host, csr_array(edges), 1.0, seed)
+        found = partition(host, Edges.of(csr_array(edges)), 1.0, seed)
         gaps.append(modularity(edges, every, 1).max() - modularity(edges, found, 1))
     assert np.mean(np.array(gaps) < 1e-12) >= 0.85
     assert max(gaps) < 0.02
@@ -63,7 +65,7 @@ def test_no_two_groups_gain_by_joining(host, resolution):
     labels = partition(host, edges, resolution, seed=1)
     pairs = np.transpose(np.triu_indices(labels.max() + 1, 1))
     joined = np.array([np.where(labels == a, b, labels) for a, b in pairs])
-    edges = edges.toarray()
+    edges = edges.matrix().toarray()
     assert modularity(edges, joined, resolution).max() < modularity(edges, labels, resolution)
 
 
@@ -77,10 +79,13 @@ def test_the_kernel_makes_the_moves_of_the_plain_form(seed):
 
 
 def test_nodes_without_edges_stay_alone(host):
-    assert len(set(partition(host, csr_array((5, 5)), 1.0, seed=1))) == 5
+    assert len(set(partition(host, Edges.of(csr_array((5, 5))), 1.0, seed=1))) == 5
 
 
-def test_a_contracted_graph_sums_the_edges_between_cells():
-    edges, cells = neighbour_graph(60, 0), np.arange(60) % 7
-    members = np.eye(7)[cells]
-    np.testing.assert_allclose(contracted(edges, cells).toarray(), members.T @ edges @ members)
+def test_a_contracted_graph_sums_the_edges_between_cells(host):
+    edges, cells = neighbour_graph(60, 0), np.arange(60) % 7 * 2  # every other cell is empty
+    edges.weights[::3] = 0
+    members = np.eye(13)[cells]
+    between = contracted(host, edges, cells).matrix()
+    np.testing.assert_allclose(between.toarray(), members.T @ edges.matrix() @ members)
+    assert between.nnz == np.count_nonzero(between.toarray())

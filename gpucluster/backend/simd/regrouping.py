@@ -1,15 +1,16 @@
-"""The kernel of `backend.regrouping`, which gives the bits of the plain form there."""
+"""The kernels of `backend.regrouping`, which give the bits of the plain forms there."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucluster.backend.network import LEAST_GAIN, Network
+from gpucluster.backend.network import LEAST_GAIN, Edges, Network
 from gpucluster.backend.simd.compiler import StagedArray, compiled, launch
 from gpucluster.backend.simd.frame import Scratch
 from gpucluster.backend.simd.staging import (
     BYTE,
     FLOAT64,
+    INT32,
     Value,
     Variable,
     loop,
@@ -23,14 +24,27 @@ class Groups(NamedTuple):
     labels: Any  # (n,) int32, below n; changed in place
 
 
+class Contraction(NamedTuple):
+    cells: Any  # (n,) int32
+    between: Edges  # out, with room for as many edges as the nodes have
+
+
 def regrouped(network: Network, labels: np.ndarray) -> np.ndarray:
     groups = Groups(labels.astype(np.int32))
     launch(compiled(move_nodes, (), groups, network), network, groups)
     return groups.labels
 
 
+def contracted(edges: Edges, cells: np.ndarray, n_cells: int) -> Edges:
+    starts = np.zeros(n_cells + 1, np.int32)
+    targets, weights = np.empty_like(edges.targets), np.empty_like(edges.weights)
+    task = Contraction(np.ascontiguousarray(cells, np.int32), Edges(starts, targets, weights))
+    launch(compiled(contract, (), task, edges), edges, task)
+    return Edges(starts, targets[: starts[-1]], weights[: starts[-1]])
+
+
 def move_nodes(_variant: tuple, buffer: StagedArray, groups: Groups, network: Network) -> Value:
-    starts, targets, weights, volumes, prices, order = network
+    (starts, targets, weights), volumes, prices, order = network
     labels, n, scratch = groups.labels, order.size, Scratch(buffer)
     totals, links = scratch.take(FLOAT64, n), scratch.take(FLOAT64, n)
     settled = scratch.take(BYTE, n)
@@ -70,4 +84,34 @@ def move_nodes(_variant: tuple, buffer: StagedArray, groups: Groups, network: Ne
                             other = targets[edge]
                             settled[other] = where(labels[other].equals(best), settled[other], 0)
                     settled[node] = 1
+    return scratch.needed
+
+
+def contract(_variant: tuple, buffer: StagedArray, task: Contraction, edges: Edges) -> Value:
+    """List each cell's neighbours from the last met to the first, as SciPy's product does."""
+    (cells, between), scratch = task, Scratch(buffer)
+    n, n_cells = cells.size, between.starts.size - 1
+    sums, met = scratch.take(FLOAT64, n_cells), scratch.take(INT32, n_cells + 1)
+    # Chains of each cell's nodes, in order. They count from 1, and end at 0.
+    firsts, nexts = scratch.take(INT32, n_cells), scratch.take(INT32, n + 1)
+    with when(scratch.suffices):
+        sums.clear(n_cells)
+        firsts.clear(n_cells)
+        for back in loop(0, n):
+            cell = cells[n - back - 1]
+            nexts[n - back], firsts[cell] = firsts[cell], n - back
+        size = Variable(0)
+        for cell in loop(0, n_cells):
+            member, n_met = Variable(firsts[cell]), Variable(0)
+            for _ in loop_while(lambda: member > 0):  # noqa: B023
+                for edge in loop(edges.starts[member - 1], edges.starts[member]):
+                    met[n_met] = other = cells[edges.targets[edge]]
+                    n_met.add((sums[other].equals(0) & (edges.weights[edge] > 0)).astype(n.kind))
+                    sums.add(other, edges.weights[edge])
+                member.set(nexts[member])
+            for back in loop(0, n_met):
+                between.targets[size] = other = met[n_met - back - 1]
+                between.weights[size], sums[other] = sums[other], 0.0
+                size.add(1)
+            between.starts[cell + 1] = size
     return scratch.needed
