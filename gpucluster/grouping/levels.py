@@ -30,11 +30,14 @@ def levels_of(graph: Graph, members: np.ndarray, seed: int) -> np.ndarray:
 
 def _vote(levels: np.ndarray, voters: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return each row's label of most weight at each level, given its voters' cells."""
-    ballots = [np.asarray(levels.astype(np.int16).take(column, axis=1)) for column in voters.T]
+    changed = np.r_[True, (levels[1:] != levels[:-1]).any(axis=1)]
+    ballots = levels[changed].astype(np.int16).take(voters.T, axis=1)  # (levels, voters, rows)
     says = (WHOLE * weights.T).round().astype(np.int16, order="C")
-    winners, most = ballots[0].copy(), np.zeros_like(ballots[0])
-    for first, ballot in enumerate(ballots):
-        support = sum((ballots[i] == ballot) * says[i] for i in range(first, len(ballots)))
+    winners, most = ballots[:, 0].copy(), np.int16(0)
+    for first in range(len(says)):
+        ballot = ballots[:, first]
+        agreeing = (ballots[:, first:] == ballot[:, None]) * says[first:]
+        support = agreeing.sum(axis=1, dtype=np.int16)
         winners += (ballot - winners) * (support > most)
         most = np.maximum(most, support)
-    return winners
+    return winners[changed.cumsum() - 1]
