@@ -20,11 +20,18 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
+from gpucluster.backend.simd.threads import one_blas_thread
 from gpucluster.backend.sparse import SparseMatrix, SparsePasses
 from gpucluster.backend.tensor import spans
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.sparse import is_sparse, load_sparse, stored_per_row
 from gpucluster.data.validation import check_rows
+
+
+def product(backend: Backend, X: Array, matrix: np.ndarray) -> Array:
+    """Return ``X @ matrix`` in the dtype of X, with the same bits on any number of threads."""
+    with one_blas_thread():
+        return X @ backend.upload(matrix.astype(X.dtype))
 
 
 def _suits_a_device(dtype: np.dtype) -> bool:
@@ -175,6 +182,11 @@ class Chunk:
             divided = self.backend.by_column("divide", X, units, xp.empty(X.shape, X.dtype))
         offset = self.backend.by_column("divide", self.offset, units)
         return replace(self, block=replace(self.block, X=divided), offset=offset)
+
+    def transformed(self, matrix: np.ndarray) -> Self:
+        """Return a copy in which each row x is ``x @ matrix``. Rows are dense, without holes."""
+        X, offset = (product(self.backend, each, matrix) for each in (self.block.X, self.offset))
+        return replace(self, block=replace(self.block, X=X), offset=offset)
 
     def assign(self, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
         return self._passes.assign(self.block, self._local_centres(centres), scatter)

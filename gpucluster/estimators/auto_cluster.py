@@ -23,14 +23,14 @@ from gpucluster.estimators.genetic_gaussian_mixture import holding
 from gpucluster.grouping.cells import finished
 from gpucluster.grouping.evidence import Inquiry
 from gpucluster.grouping.noise import noise_ceilings
-from gpucluster.grouping.tree import by_group, cut_tree, likeliest
+from gpucluster.grouping.tree import by_group, cut_tree, in_one_shape, likeliest
 from gpucluster.grouping.verdict import decide
 from gpucluster.search.mixture_search import ROWS_PER_COMPONENT
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.sphere import directions
 
 MOST_FINISHING_WORK = 1e10
-"""Rows x components x columns. Past it, weights and means are those of the weighted sample."""
+"""Rows x values in the covariances. Past it, weights and means are those of the weighted sample."""
 INPUTS = (
     "backend",
     "missing",
@@ -182,7 +182,7 @@ class AutoCluster(Clusterer, Search):
             cover = decide(Inquiry(searched, sampled, k, clock, rng, self.verbose))
             if cover.found.cut_short or (clock.expired and not clock.interrupted):
                 warn_out_of_time(self.max_time)
-            costly = rows.n_rows * cover.found.mixture.means.size > MOST_FINISHING_WORK
+            costly = rows.n_rows * cover.found.mixture.covariances.size > MOST_FINISHING_WORK
             found = finished(searched if costly or clock.expired else rows, cover.found)
         inputs = {name: vars(self)[name] for name in INPUTS if name in vars(self)}
         if reduction is not None:
@@ -238,5 +238,15 @@ class AutoCluster(Clusterer, Search):
         if (each := getattr(self, "_ceilings", None)) is not None:
             ceilings, strays = np.full(self.n_clusters_, -np.inf), each == -np.inf
             np.maximum.at(ceilings, self.component_labels_, each)  # `cut` may have joined several
-        groups = by_group(self.mixture_._gaussians(), self.component_labels_, strays)
-        return on_dense(lambda tile: likeliest(tile, groups, ceilings), self._reduced())
+        mixture, owners = self.mixture_._gaussians(), self.component_labels_
+        groups, whitener = by_group(mixture, owners, strays), None
+        if getattr(self, "evidence_", None) == "graph" and mixture.scatter == "full":
+            whitener, mixture = in_one_shape(mixture)
+            round_groups = by_group(mixture, owners, strays)
+
+        def labels(tile: Chunk) -> Array:
+            if whitener is None or tile.holed:
+                return likeliest(tile, groups, ceilings)
+            return likeliest(tile.transformed(whitener), round_groups, ceilings)
+
+        return on_dense(labels, self._reduced())

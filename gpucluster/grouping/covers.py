@@ -30,13 +30,15 @@ class Cover:
     stability: np.ndarray | None = None  # of each node
     merit: float = -np.inf  # of its cut; this if it cannot give the groups asked for
 
+    def labels(self, chunk: Chunk, n_groups: int) -> np.ndarray:
+        groups = np.unique(cut_tree(self.tree, n_groups), return_inverse=True)[1]
+        models = by_group(factored(chunk.backend, self.found), groups)
+        return chunk.backend.download(likeliest(chunk, models))
+
     def fills(self, chunk: Chunk, n_groups: int) -> bool:
         """Tell whether the tree has a cut into so many groups, each the likeliest at some row."""
-        if n_groups > len(self.tree) + 1:
-            return False
-        groups = np.unique(cut_tree(self.tree, n_groups), return_inverse=True)[1]
-        labels = likeliest(chunk, by_group(factored(chunk.backend, self.found), groups))
-        return len(np.unique(chunk.backend.download(labels))) == n_groups
+        enough = n_groups <= len(self.tree) + 1
+        return enough and len(np.unique(self.labels(chunk, n_groups))) == n_groups
 
 
 def factored(backend: Backend, found: Found) -> Gaussians:
@@ -59,7 +61,7 @@ def by_graph(
     communities = Communities(halves, seed)
     groups = communities.at_least(n_groups) if n_groups else communities.best()
     cells = communities.cells(groups, 2 * (n_groups or 1))
-    found, kept = _round_mixture(rows, scales, cells)
+    found, kept = _round_mixture(rows, scales, cells, halves.graph.whitener)
     owners = np.zeros(cells.max() + 1, int)
     owners[cells] = groups
     tree = communities.tree(cells, kept, owners[kept], found.mixture.means[0] / scales)
@@ -81,10 +83,18 @@ def by_centres(
 
 
 def _round_mixture(
-    rows: ResidentRows, scales: np.ndarray, cells: np.ndarray
+    rows: ResidentRows, scales: np.ndarray, cells: np.ndarray, whitener: np.ndarray | None = None
 ) -> tuple[Found, np.ndarray]:
-    """Return components that are round in these scales, in the rows' units, and their cells."""
+    """Return components that are round in this metric, in the rows' units, and their cells."""
+    chunk = rows.chunk.rescaled(scales)
     with one_blas_thread():
-        scaled, kept = round_components(rows.chunk.rescaled(scales), cells)
-    mixture = Mixtures(scaled.weights, scaled.means * scales, scaled.covariances * scales**2)
-    return Found(mixture, COVARIANCE_TYPES["diag"], np.nan, 1, True, np.empty(0), {}), kept
+        if whitener is None:
+            fitted, kept = round_components(chunk, cells)
+            means, covariances, kind = fitted.means * scales, fitted.covariances * scales**2, "diag"
+        else:
+            fitted, kept = round_components(chunk.transformed(whitener), cells)
+            back = np.linalg.inv(whitener) * scales
+            means, kind = fitted.means @ back, "full"
+            covariances = fitted.covariances[..., :1, None] * (back.T @ back)
+    mixture = Mixtures(fitted.weights, means, covariances)
+    return Found(mixture, COVARIANCE_TYPES[kind], np.nan, 1, True, np.empty(0), {}), kept

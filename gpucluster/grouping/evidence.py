@@ -5,9 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
-from gpucluster.backend.simd.threads import one_blas_thread
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
 from gpucluster.data.resolution import resolution_floor
 from gpucluster.data.scales import distance_scales
@@ -15,10 +13,8 @@ from gpucluster.data.validation import EXTENTS
 from gpucluster.grouping import covers
 from gpucluster.grouping.completion import completed
 from gpucluster.grouping.covers import Cover, factored
-from gpucluster.grouping.dips import has_valley
-from gpucluster.grouping.graph import FAR, Graph
-from gpucluster.grouping.stability import LIKELY, SURE, Halves
-from gpucluster.grouping.surrogates import blended, shuffled
+from gpucluster.grouping.looks import Looks
+from gpucluster.grouping.stability import LIKELY, Halves
 from gpucluster.grouping.ties import Untied, untied
 from gpucluster.search import mixture_search
 from gpucluster.search.mixture_operators import packed, sizes_of
@@ -27,12 +23,10 @@ from gpucluster.search.mixtures import MixtureSpace, affordable_types
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule
 from gpucluster.solvers.iteration import Schedule
-from gpucluster.solvers.sphere import directions
 
 GRAPH_ROWS = (10_000, 20_000)
 ROWS_PER_GROUP = 100  # with fewer in the smaller graph, the larger is built
 LEAST_ROWS = 8  # whose halves can disagree
-HUBS = 1 / 3  # the hubness past which distances mislead
 ABOUT = 1.15  # the factor by which a graph may miscount its groups
 N_COMPONENTS = 64  # that valleys may need for an odd shape
 
@@ -68,25 +62,14 @@ class Inquiry:
             rows = untied(drawn, self._scales, GRAPH_ROWS[1], self.rng, sampled=sampled)
             if rows.real.n_rows < LEAST_ROWS:
                 return rows, None
-            halves = self._halves(rows)
+            halves = self.looks(rows).first()
             crowded = ROWS_PER_GROUP * (self.n_groups or halves.n_groups) > size
             if not crowded or self.sample.n_rows <= size or self.clock.expired:
                 break
         return rows, halves
 
-    def has_valley(self, rows: Untied, halves: Halves) -> bool:
-        with one_blas_thread():
-            return has_valley(rows.real.backend, self._points(rows), halves)
-
-    def differs_from_shuffle(self, rows: Untied, halves: Halves) -> bool:
-        """Tell whether the groups are firmer than, or not as many as, with each column shuffled.
-
-        Independent columns with long tails put a ray of rows along each axis, and rays recur.
-        """
-        backend, X = rows.real.backend, self._points(rows)
-        other = self._by_chance(backend, shuffled(backend, X, self.rng))
-        as_many = abs(np.log(halves.n_groups / other.n_groups)) < np.log(2)
-        return not as_many or halves.agreement > other.agreement + LIKELY / 2
+    def looks(self, rows: Untied) -> Looks:
+        return Looks(rows.real.backend, self._points(rows), self.clock, self.rng, self.verbose)
 
     def by_graph(self, rows: Untied, halves: Halves) -> Cover:
         seed = int(self.rng.integers(1, 2**31))
@@ -110,34 +93,6 @@ class Inquiry:
 
     def by_centres(self, rows: Untied, n_groups: int) -> Cover:
         return covers.by_centres(rows.real, self._scales, n_groups, self.rng)
-
-    def _halves(self, rows: Untied) -> Halves:
-        """Partition the graph of the rows, and take a second look if the evidence is weak."""
-        backend, X, clock = rows.real.backend, self._points(rows), self.clock.part(0.5)
-        halves = Halves.draw(Graph.of(backend, X), self.rng, clock, self.verbose)
-        best = self._without_hubs(halves, X, clock)
-        if best.may_be_underrated and not self.clock.expired:
-            return halves.beside(self._by_chance(backend, blended(backend, X, self.rng))) or best
-        return best
-
-    def _without_hubs(self, halves: Halves, X: Array, clock: Clock) -> Halves:
-        """Return the halves or, if hubs spoil their graph, those of the rows' directions.
-
-        In many dimensions the rows nearest the centre are everyone's neighbours, and a broad group
-        links to a tight one. Directions from the mean have no such hubs (Suzuki et al.), but long
-        tails look like groups in them. So they need likely groups to improve on, or to be sure.
-        """
-        if halves.graph.hubness < HUBS or clock.expired:
-            return halves
-        backend = halves.graph.backend
-        graph = Graph.of(backend, _directions_from_mean(backend, X))
-        other = Halves.draw(graph, self.rng, clock, self.verbose)
-        credible = halves.agreement >= LIKELY or other.agreement >= SURE
-        return other if credible and other.clear and other.merit > halves.merit else halves
-
-    def _by_chance(self, backend: Backend, surrogate: Array) -> Halves:
-        graph = Graph.of(backend, surrogate)
-        return Halves.draw(graph, self.rng, self.clock.part(0.3), self.verbose, n_rounds=1)
 
     @cached_property
     def _scales(self) -> np.ndarray:
@@ -193,10 +148,3 @@ class Inquiry:
         search = MixtureSearch(space, schedule, patience=effort.patience, verbose=self.verbose)
         found = search.run(rows, rows, self.rng, sampled=self._is_drawn(rows))
         return replace(found, mixture=packed(found.mixture, sizes_of(found.mixture)[0]))
-
-
-def _directions_from_mean(backend: Backend, X: Array) -> Array:
-    """X is centred on its median. Rows that are `FAR` from that are left out of the mean."""
-    squares = backend.download((X * X).sum(axis=1))
-    X = X - X[backend.upload(np.flatnonzero(squares <= FAR**2 * np.median(squares)))].mean(axis=0)
-    return directions(backend.xp, X, X)

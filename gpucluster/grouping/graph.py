@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from gpucluster.backend import Backend
 from gpucluster.backend.neighbours import Neighbours, nearest_rows
 from gpucluster.backend.records import Array
+from gpucluster.data.chunk import product
 
 N_ARCS = 15
 N_LISTED = 40  # enough to find nearly every row's arcs within half of the rows
@@ -28,12 +29,15 @@ class Graph:
     targets: np.ndarray  # (n, listed): each row's neighbours, nearest first
     usable: np.ndarray  # (n, listed) bool
     dimension: float  # of the rows, at the scale of their neighbours
+    whitener: np.ndarray | None = None  # (d, d): distances are those of X @ whitener
 
     @classmethod
-    def of(cls, backend: Backend, X: Array) -> Self:
+    def of(cls, backend: Backend, X: Array, whitener: np.ndarray | None = None) -> Self:
         """Link at least two rows."""
+        X = X if whitener is None else product(backend, X, whitener)
         near = nearest_rows(backend, X, min(N_LISTED, len(X) - 1))
-        return cls(backend, near.positions, ~_between_far_groups(near), _dimension(near.squares))
+        usable = ~_between_far_groups(near)
+        return cls(backend, near.positions, usable, _dimension(near.squares), whitener)
 
     def __len__(self) -> int:
         return len(self.targets)

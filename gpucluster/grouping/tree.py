@@ -38,6 +38,17 @@ def by_group(mixture: Gaussians, groups: np.ndarray, strays: np.ndarray | None =
     return replace(models, active=np.take_along_axis(members, slots, axis=1))
 
 
+def in_one_shape(mixture: Gaussians) -> tuple[np.ndarray, Gaussians]:
+    """Return W, and round components with the same densities at ``x @ W``, which cost far less.
+
+    The mixture's covariances must be multiples of one matrix.
+    """
+    whitener = mixture.whiteners[0, 0]
+    ratios = mixture.whiteners[..., 0, :1] / whitener[0, 0]
+    means = np.einsum("pkd,de->pke", mixture.means, whitener)
+    return whitener, replace(mixture, means=means, whiteners=ratios.repeat(len(whitener), axis=-1))
+
+
 def likeliest(chunk: Chunk, groups: Gaussians, ceilings: np.ndarray | None = None) -> Array:
     """Return each row's group of least cost, or -1 where that is above the group's ceiling."""
     xp, labels = chunk.backend.xp, []

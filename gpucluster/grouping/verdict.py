@@ -12,6 +12,7 @@ import numpy as np
 from gpucluster.data import ResidentRows
 from gpucluster.grouping.covers import Cover, factored
 from gpucluster.grouping.evidence import Inquiry
+from gpucluster.grouping.looks import Looks
 from gpucluster.grouping.merge_tree import count_certain
 from gpucluster.grouping.stability import SURE, Halves, entropy_of
 from gpucluster.grouping.ties import Untied
@@ -43,14 +44,17 @@ def decide(inquiry: Inquiry) -> Cover:
 
 
 def _weigh(inquiry: Inquiry, rows: Untied, judge: "_Judge") -> Cover:
-    halves, k = judge.halves, inquiry.n_groups
+    halves, k, looks = judge.halves, inquiry.n_groups, inquiry.looks(rows)
     n, d = rows.real.n_rows, rows.real.n_features
+    table = PLAIN_COLUMNS < d <= MOST_COLUMNS
     believed = (
         k is not None
-        or (halves.clear and not PLAIN_COLUMNS < d <= MOST_COLUMNS)
-        or inquiry.has_valley(rows, halves)
-        or (halves.clear and inquiry.differs_from_shuffle(rows, halves))
+        or (halves.clear and not table)
+        or looks.has_valley(halves)
+        or (halves.clear and looks.differs_from_shuffle(halves))
     )
+    if table and (firmer := looks.reshaped(halves, believed=believed and halves.clear)):
+        halves, believed, judge = firmer, True, replace(judge, halves=firmer)
     clear = halves.clear and believed
     wide = d > MOST_COLUMNS or (clear and min(n, 10_000) * d**2 > MOST_WORK)
     graph = judge.rated(inquiry.by_graph(rows, halves)) if believed or wide else None
@@ -58,7 +62,7 @@ def _weigh(inquiry: Inquiry, rows: Untied, judge: "_Judge") -> Cover:
         return graph if believed else replace(graph, n_groups=1)
 
     firm = halves.agreement >= SURE if judge.plain else clear
-    valleys = judge.rated(inquiry.by_valleys(rows, halves, check=firm), prune=firm)
+    valleys = _in_best_light(inquiry.by_valleys(rows, halves, check=firm), looks, judge, prune=firm)
     lead = DRAW * (2 if judge.plain and not firm else 1)
     if (
         judge.plain
@@ -71,6 +75,16 @@ def _weigh(inquiry: Inquiry, rows: Untied, judge: "_Judge") -> Cover:
     if graph is None or (valleys.merit + lead >= graph.merit and (k or valleys.n_groups > 1)):
         return valleys
     return replace(graph, found=replace(graph.found, history=valleys.found.history))
+
+
+def _in_best_light(valleys: Cover, looks: Looks, judge: "_Judge", *, prune: bool) -> Cover:
+    """Rate the valleys' groups, in their own metric if halves are firmer in that."""
+    n_groups = min(judge.n_groups or valleys.n_groups, len(valleys.tree) + 1)
+    if n_groups > 1 and judge.rows.n_features <= MOST_COLUMNS:
+        other = looks.in_metric_of(valleys.labels(judge.rows.chunk, n_groups)[None], judge.halves)
+        if other and looks.is_firmer(other, judge.halves):
+            judge = replace(judge, halves=other)
+    return judge.rated(valleys, prune=prune)
 
 
 def _leave_no_doubt(valleys: Cover) -> bool:

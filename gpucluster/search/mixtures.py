@@ -19,7 +19,7 @@ from gpucluster.solvers.criteria import CRITERIA, Evidence
 from gpucluster.solvers.em import em
 from gpucluster.solvers.iteration import Schedule, concatenate
 from gpucluster.solvers.lloyd import lloyd
-from gpucluster.solvers.starts.mixtures import UnitFreeRows
+from gpucluster.solvers.starts.mixtures import UnitFreeRows, bisected
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus, seeding_sample
 
 N_LLOYD_STEPS = 8
@@ -115,7 +115,16 @@ class MixtureEncoding(Encoding[Candidates]):
         self.reference: float | None = None
 
     def initial(self, rng: np.random.Generator) -> Candidates:
-        """Start from k-means partitions whose sizes are spread geometrically."""
+        """Start from k-means partitions, and from a bisection for each type with matrices."""
+        space, starts = self.space, self._partitions(rng)
+        (types,) = np.nonzero([rule.kind.scatter == "full" for rule in space.rules])
+        if not (len(types) and space.least <= 2 <= space.most) or self.clock.expired:
+            return starts
+        pair = packed(bisected(self.seeds, space.widest, rng), starts.mixtures.weights.shape[1])
+        return concatenate(np, [starts, Candidates(pair[np.zeros_like(types)], types)])
+
+    def _partitions(self, rng: np.random.Generator) -> Candidates:
+        """Return mixtures from k-means, whose sizes are spread geometrically."""
         space = self.space
         sizes = np.geomspace(space.least, space.most, self.population_size).round().astype(int)
         self.seeds = seeding_sample(self.rows, space.most, rng)

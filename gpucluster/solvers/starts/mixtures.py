@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucluster.backend.records import Array, Centres, Moments
 from gpucluster.backend.states import Mixtures
-from gpucluster.data import Rows
+from gpucluster.data import ResidentRows, Rows
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.em import from_partition
 from gpucluster.solvers.iteration import Schedule
@@ -19,6 +19,8 @@ from gpucluster.solvers.starts.seeding import (
     random_rows,
     seeding_sample,
 )
+
+N_BISECTIONS = 16
 
 Seeder: TypeAlias = Callable[[Rows, np.ndarray, np.random.Generator], Centres]
 Starter: TypeAlias = Callable[[Rows, np.ndarray, CovarianceRule, np.random.Generator], Mixtures]
@@ -75,6 +77,27 @@ def kmeans(
         return centres
     inertias = rows.assign(centres).squares.sum(axis=1).reshape(len(sizes), n_runs)
     return centres[rows.xp.arange(len(sizes)) * n_runs + inertias.argmin(axis=1)]
+
+
+def bisected(sample: ResidentRows, rule: CovarianceRule, rng: np.random.Generator) -> Mixtures:
+    """Return two components from k-means on sphered rows. The `rule` has full covariances.
+
+    On the rows as they are, k-means cuts across the longest axis, and EM never finds two groups
+    that lie side by side. Sphered rows have no longest axis, and a real gap is their best cut.
+    """
+    backend, d = sample.backend, sample.n_features
+    whole = single_component(sample, rule)
+    gaussian = backend.factor(whole)
+    whitener = backend.download(gaussian.whiteners)[0, 0]
+    chunk = sample.chunk.filled(gaussian).transformed(whitener)
+    sphered = ResidentRows(chunk, backend.download(chunk.offset).astype(sample.dtype))
+    centres = kmeans(sphered, np.array([2]), rng, N_BISECTIONS).map(backend.download)
+    means = np.einsum("pkd,de->pke", centres.points, np.linalg.inv(whitener))
+    covariance, step = backend.download(whole.covariances)[0, 0], (means[0, 1] - means[0, 0]) / 2
+    # What lies between the means is taken out, as far as leaves a tenth of the variance.
+    reach = max(1, ((step @ whitener) ** 2).sum() / 0.9)
+    within = covariance - np.outer(step, step) / reach
+    return Mixtures(np.full((1, 2), 0.5), means, np.broadcast_to(within, (1, 2, d, d)).copy())
 
 
 def random_assignment(

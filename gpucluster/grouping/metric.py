@@ -1,0 +1,45 @@
+"""The metric in which groups are round: Mahalanobis distance, by their pooled covariance.
+
+Columns of a table often rise and fall together, as measurements do with size. Euclidean distance
+then measures mostly that one factor, and cuts long groups into slices.
+"""
+
+import numpy as np
+
+from gpucluster.backend import Backend
+from gpucluster.backend.records import Array
+from gpucluster.grouping.cells import means_of
+
+RIDGE = 0.003  # of the mean variance, so that a column derived from others is not blown up
+WILD = 5  # times the median row's distance from its group's mean
+ROUND = 2  # the ratio of the longest axis to the shortest that is worth another graph
+
+
+def pooled_covariance(backend: Backend, X: Array, partitions: np.ndarray) -> np.ndarray:
+    """Return the covariance within the groups of ``(P, n)`` labels, at a mean variance of 1."""
+    d, X = X.shape[1], X.astype(np.float64)
+    total = np.zeros((d, d))
+    for labels in partitions:
+        away = X - backend.upload(means_of(backend, X, labels))[backend.upload(labels)]
+        squares = backend.download((away * away).sum(axis=1))
+        away = away[backend.upload(np.flatnonzero(squares <= WILD**2 * np.median(squares)))]
+        total += backend.download(away.T @ away)
+    return total * d / (total.trace() or 1) + RIDGE * np.eye(d)
+
+
+def whitener_of(covariance: np.ndarray) -> np.ndarray:
+    """Return W such that rows with this covariance are round as ``X @ W``, and none is longer."""
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    return whitener / np.linalg.norm(whitener, 2)
+
+
+def is_round(covariance: np.ndarray, whitener: np.ndarray | None, n_rows: int) -> bool:
+    """Tell whether a covariance is about round as it is measured, allowing for so few rows.
+
+    A round one's axes come out between 1 - r and 1 + r, for r^2 = d / n (Marchenko and Pastur).
+    """
+    if whitener is not None:
+        covariance = whitener.T @ covariance @ whitener
+    shortest, longest = np.sqrt(np.linalg.eigvalsh(covariance)[[0, -1]])
+    error = np.sqrt(len(covariance) / n_rows)
+    return bool(longest * (1 - error) <= ROUND * shortest * (1 + error))
