@@ -37,25 +37,24 @@ def contracted(backend: Backend, edges: Edges, cells: np.ndarray) -> Edges:
 
 
 def _move_nodes(network: Network, labels: list[int]) -> list[int]:
-    starts, targets, weights = (array.tolist() for array in network.edges)
+    starts, targets, weights = network.edges
+    outward = targets != np.arange(len(labels)).repeat(np.diff(starts))
+    starts = np.r_[0, outward.cumsum()][starts].tolist()
+    targets, weights = targets[outward].tolist(), weights[outward].tolist()
     volumes, prices, order = (array.tolist() for array in network[1:])
     totals = np.bincount(labels, volumes, len(labels)).tolist()
-    arcs = list(zip(targets, weights, strict=True))
-    edges = [
-        [arc for arc in arcs[starts[i] : starts[i + 1]] if arc[0] != i] for i in range(len(order))
-    ]
     settled, moved = [False] * len(labels), True
     while moved:
         moved = False
         for node in order:
             if settled[node]:
                 continue
-            own, price = labels[node], prices[node]
+            own, price, edges = labels[node], prices[node], range(starts[node], starts[node + 1])
             totals[own] -= volumes[node]
             links = {own: 0.0}
-            for other, weight in edges[node]:
-                group = labels[other]
-                links[group] = links[group] + weight if group in links else weight
+            for edge in edges:
+                group = labels[targets[edge]]
+                links[group] = links[group] + weights[edge] if group in links else weights[edge]
             best, most = own, links[own] - price * totals[own] + LEAST_GAIN * volumes[node]
             for group, link in links.items():
                 if (gain := link - price * totals[group]) > most:
@@ -64,7 +63,7 @@ def _move_nodes(network: Network, labels: list[int]) -> list[int]:
             totals[best] += volumes[node]
             if best != own:
                 moved = True
-                for other, _ in edges[node]:
+                for other in targets[edges.start : edges.stop]:
                     if labels[other] != best:
                         settled[other] = False
             settled[node] = True

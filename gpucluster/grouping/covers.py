@@ -30,6 +30,11 @@ class Cover:
     stability: np.ndarray | None = None  # of each node
     merit: float = -np.inf  # of its cut; this if it cannot give the groups asked for
 
+    @property
+    def least_stability(self) -> float:
+        assert self.stability is not None
+        return float(self.stability[cut_tree(self.tree, self.n_groups)].min())
+
     def labels(self, chunk: Chunk, n_groups: int) -> np.ndarray:
         groups = np.unique(cut_tree(self.tree, n_groups), return_inverse=True)[1]
         models = by_group(factored(chunk.backend, self.found), groups)

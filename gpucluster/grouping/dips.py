@@ -9,12 +9,12 @@ import numpy as np
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.grouping.cells import means_of
+from gpucluster.grouping.metric import MOST_COLUMNS
 from gpucluster.grouping.stability import DOUBTFUL, Halves
 from gpucluster.grouping.valleys import bin_edges, deepest
 
 MOST_SIDE_BY_SIDE = 3  # groups in each dimension; more are slices
 MOST_DIRECTIONS, MOST_HALVES = 256, 16
-MOST_COLUMNS_TO_WHITEN = 64
 RIDGE = 0.1  # of the mean variance
 LEAST_ROWS = 3
 MARGIN = 1.0
@@ -30,7 +30,7 @@ def has_valley(backend: Backend, X: Array, halves: Halves) -> bool:
     labels = halves.labels[halves.best]
     n_groups = int(labels.max()) + 1
     n_halves = int(np.clip(MOST_DIRECTIONS // n_groups, 2, min(len(labels), MOST_HALVES)))
-    whitener = _whitener(backend, X) if X.shape[1] <= MOST_COLUMNS_TO_WHITEN else None
+    whitener = _whitener(backend, X) if X.shape[1] <= MOST_COLUMNS else None
     scores = []
     for groups, members in zip(labels[:n_halves], halves.members, strict=False):
         directions = _directions(

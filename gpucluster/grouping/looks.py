@@ -10,7 +10,7 @@ from gpucluster.backend.simd.threads import one_blas_thread
 from gpucluster.data.chunk import product
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import FAR, Graph
-from gpucluster.grouping.metric import is_round, pooled_covariance, whitener_of
+from gpucluster.grouping.metric import MOST_COLUMNS, is_round, pooled_covariance, whitener_of
 from gpucluster.grouping.stability import LIKELY, MOST_ERROR, SURE, Halves
 from gpucluster.grouping.surrogates import blended, shuffled
 from gpucluster.solvers.clock import Clock
@@ -57,7 +57,7 @@ class Looks:
 
     def in_metric_of(self, partitions: np.ndarray, halves: Halves) -> Halves | None:
         """Return halves in which these groups are round, unless they are so in the given ones."""
-        if self.clock.expired:
+        if self.X.shape[1] > MOST_COLUMNS or self.clock.expired:
             return None
         with one_blas_thread():
             covariance = pooled_covariance(self.backend, self.X, partitions)

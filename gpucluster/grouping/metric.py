@@ -10,6 +10,7 @@ from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.grouping.cells import means_of
 
+MOST_COLUMNS = 64  # in which covariances are fitted: for a metric, and for valleys
 RIDGE = 0.003  # of the mean variance, so that a column derived from others is not blown up
 WILD = 5  # times the median row's distance from its group's mean
 ROUND = 2  # the ratio of the longest axis to the shortest that is worth another graph

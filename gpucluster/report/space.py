@@ -11,7 +11,9 @@ from sklearn.pipeline import Pipeline
 
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend.neighbours import nearest_rows
 from gpucluster.backend.records import Array
+from gpucluster.backend.tensor import TensorBackend
 from gpucluster.data.sparse import as_sparse, is_sparse, stored_values
 from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.persistence.state import SCALERS
@@ -111,12 +113,10 @@ class Space:
 
     def nearest(self) -> list[int | None]:
         """Return the cluster whose centre is nearest to each one's."""
-        from sklearn.neighbors import NearestNeighbors
-
         if len(centres := self.centres) == 1:
             return [None]
-        search = NearestNeighbors(n_neighbors=1).fit(centres - centres.mean(axis=0))
-        return search.kneighbors(return_distance=False)[:, 0].tolist()
+        near = nearest_rows(TensorBackend(), centres - centres.mean(axis=0), 1)
+        return near.positions[:, 0].tolist()
 
 
 def _nonzero(xp: Any, lengths: Array) -> Array:
