@@ -10,9 +10,15 @@ from gpucluster.backend.simd.threads import one_blas_thread
 from gpucluster.data.chunk import product
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import FAR, Graph
-from gpucluster.grouping.metric import MOST_COLUMNS, is_round, pooled_covariance, whitener_of
-from gpucluster.grouping.stability import LIKELY, MOST_ERROR, SURE, Halves
-from gpucluster.grouping.surrogates import blended, shuffled
+from gpucluster.grouping.metric import (
+    MOST_COLUMNS,
+    central_rows,
+    is_round,
+    pooled_covariance,
+    whitener_of,
+)
+from gpucluster.grouping.stability import LIKELY, MARGIN, MOST_ERROR, SURE, Halves
+from gpucluster.grouping.surrogates import Surrogate, blended, shuffled
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.sphere import directions
 
@@ -35,7 +41,7 @@ class Looks:
         halves = Halves.draw(Graph.of(self.backend, self.X), self.rng, clock, self.verbose)
         best = self._without_hubs(halves, clock)
         if best.may_be_underrated and not self.clock.expired:
-            return halves.beside(self._by_chance(blended(self.backend, self.X, self.rng))) or best
+            return halves.beside(self._by_chance(blended)) or best
         return best
 
     def reshaped(self, halves: Halves, *, believed: bool) -> Halves | None:
@@ -44,12 +50,12 @@ class Looks:
         Slices of long groups already show which way is long, and better groups a better metric.
         Groups that are not yet `believed` must then show a valley too.
         """
-        best, latest = None, halves
+        best, latest, merit = None, halves, halves.merit if believed else 0
         for _ in range(MOST_RESHAPINGS):
             other = self.in_metric_of(latest.labels[latest.best, :N_SHAPING_HALVES], latest)
             if other is None:
                 break
-            firmer = other.merit > best.merit if best else self.is_firmer(other, halves)
+            firmer = other.merit > best.merit if best else self.improves(other, merit)
             if firmer and other.clear and (believed or self.has_valley(other)):
                 best = other
             latest = other
@@ -67,10 +73,10 @@ class Looks:
         graph = Graph.of(self.backend, self.X, whitener)
         return Halves.draw(graph, self.rng, self.clock.part(0.3), self.verbose)
 
-    def is_firmer(self, other: Halves, halves: Halves) -> bool:
+    def improves(self, other: Halves, merit: float) -> bool:
         """A metric fitted to n rows of d columns flatters them, by about d / n."""
         n, d = self.X.shape
-        return other.clear and other.merit > halves.merit * halves.clear + 2 * MOST_ERROR + d / n
+        return other.clear and other.merit > merit + 2 * MOST_ERROR + d / n
 
     def has_valley(self, halves: Halves) -> bool:
         whitener = halves.graph.whitener
@@ -83,9 +89,18 @@ class Looks:
 
         Independent columns with long tails put a ray of rows along each axis, and rays recur.
         """
-        other = self._by_chance(shuffled(self.backend, self.X, self.rng))
+        other = self._by_chance(shuffled)
         as_many = abs(np.log(halves.n_groups / other.n_groups)) < np.log(2)
-        return not as_many or halves.agreement > other.agreement + LIKELY / 2
+        return not as_many or halves.agreement > other.agreement + MARGIN
+
+    def beats_blend(self, halves: Halves) -> bool:
+        """Tell whether the groups are firmer than any about as many in a cloud of the same shape.
+
+        Noise about a sheet raises the rows' dimension, but its tiles still agree as in a plane.
+        """
+        other = self._by_chance(blended)
+        as_many = abs(other.entropies - halves.entropies[halves.best]) < np.log(2)
+        return halves.agreement > other.agreements[as_many].max(initial=-1) + MARGIN
 
     def _without_hubs(self, halves: Halves, clock: Clock) -> Halves:
         """Return the halves or, if hubs spoil their graph, those of the rows' directions.
@@ -101,13 +116,12 @@ class Looks:
         credible = halves.agreement >= LIKELY or other.agreement >= SURE
         return other if credible and other.clear and other.merit > halves.merit else halves
 
-    def _by_chance(self, surrogate: Array) -> Halves:
-        graph = Graph.of(self.backend, surrogate)
+    def _by_chance(self, surrogate: Surrogate) -> Halves:
+        graph = Graph.of(self.backend, surrogate(self.backend, self.X, self.rng))
         return Halves.draw(graph, self.rng, self.clock.part(0.3), self.verbose, n_rounds=1)
 
 
 def _directions_from_mean(backend: Backend, X: Array) -> Array:
     """X is centred on its median. Rows that are `FAR` from that are left out of the mean."""
-    squares = backend.download((X * X).sum(axis=1))
-    X = X - X[backend.upload(np.flatnonzero(squares <= FAR**2 * np.median(squares)))].mean(axis=0)
+    X = X - X[backend.upload(central_rows(backend, X, FAR))].mean(axis=0)
     return directions(backend.xp, X, X)

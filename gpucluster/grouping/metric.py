@@ -12,18 +12,25 @@ from gpucluster.grouping.cells import means_of
 
 MOST_COLUMNS = 64  # in which covariances are fitted: for a metric, and for valleys
 RIDGE = 0.003  # of the mean variance, so that a column derived from others is not blown up
-WILD = 5  # times the median row's distance from its group's mean
+WILD = 5  # times the median row's distance from the centre
 ROUND = 2  # the ratio of the longest axis to the shortest that is worth another graph
 
 
+def central_rows(backend: Backend, X: Array, reach: float) -> np.ndarray:
+    """Return the positions of the rows within `reach` times the median distance from the origin."""
+    squares = backend.download((X * X).sum(axis=1))
+    return np.flatnonzero(squares <= reach**2 * np.median(squares))
+
+
 def pooled_covariance(backend: Backend, X: Array, partitions: np.ndarray) -> np.ndarray:
-    """Return the covariance within the groups of ``(P, n)`` labels, at a mean variance of 1."""
-    d, X = X.shape[1], X.astype(np.float64)
-    total = np.zeros((d, d))
-    for labels in partitions:
+    """Return the covariance within the groups of ``(P, n)`` labels, at a mean variance of 1.
+
+    X is centred on its median.
+    """
+    d, kept = X.shape[1], central_rows(backend, X, WILD)
+    X, total = X[backend.upload(kept)].astype(np.float64), np.zeros((d, d))
+    for labels in partitions[:, kept]:
         away = X - backend.upload(means_of(backend, X, labels))[backend.upload(labels)]
-        squares = backend.download((away * away).sum(axis=1))
-        away = away[backend.upload(np.flatnonzero(squares <= WILD**2 * np.median(squares)))]
         total += backend.download(away.T @ away)
     return total * d / (total.trace() or 1) + RIDGE * np.eye(d)
 

@@ -26,6 +26,7 @@ MOST_ERROR = 0.02  # in agreement
 OTHER_COUNT = 4 / 3  # the factor in the number of groups from which an answer is another
 PLATEAU = 0.003  # in merit
 DOUBTFUL, LIKELY, SURE = 0.1, 0.3, 0.75  # agreements
+MARGIN = LIKELY / 2  # in agreement, by which groups must beat a surrogate's
 MANY_DIMENSIONS = 8  # from which `chance_agreement` is only a worst case, that of a long cloud
 MANY_GROUPS = 4  # with fewer, the luck of one boundary decides how a surrogate agrees
 MEASURED_BAR = 0.2  # an agreement above a surrogate's that independent rows of a cloud do not reach
@@ -126,6 +127,11 @@ class Halves:
     @property
     def clear(self) -> bool:
         return bool(self.agreement >= self._bars[self.best])
+
+    @property
+    def may_be_overrated(self) -> bool:
+        """Tell whether the halves are only just clear of a chance that is only assumed."""
+        return bool(self.surrogate is None and self.agreement < self._bars[self.best] + MARGIN)
 
     @property
     def may_be_underrated(self) -> bool:

@@ -1,11 +1,15 @@
 """Rows like the given ones but without groups, which show what halves agree on by chance."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.backend.tensor import spans
 
+Surrogate: TypeAlias = Callable[[Backend, Array, np.random.Generator], Array]
 N_TERMS = 16  # whose sum is about Gaussian
 
 

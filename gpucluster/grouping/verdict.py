@@ -1,8 +1,8 @@
 """Weigh the two kinds of evidence for groups: density valleys, and a stable neighbour graph.
 
 The rule. The graph's groups count if rows that it has not seen show a valley beside one, or if its
-halves agree clearly, and in a table not as shuffled columns make them. They then win, unless
-valleys find groups of about as much merit.
+halves agree clearly, and not as those of like rows without groups do. They then win, unless valleys
+find groups of about as much merit. In a table, each is measured in the metric that suits it.
 """
 
 from dataclasses import replace
@@ -48,14 +48,14 @@ def _weigh(inquiry: Inquiry, rows: Untied, judge: Judge) -> Cover:
         return graph if believed else replace(graph, n_groups=1)
 
     firm = halves.agreement >= SURE if judge.plain else clear
-    found = inquiry.by_valleys(rows, halves, check=firm)
+    found = inquiry.by_valleys(rows, halves if believed or judge.plain else None, check=firm)
     valleys = judge.rated(found, prune=firm)
     k = judge.n_groups or found.n_groups
     settled = valleys.n_groups == k and valleys.least_stability >= FIRM
     if 1 < k <= len(found.tree) + 1 and not (settled and _prevail(valleys, graph, judge, firm)):
         # Groups that lie side by side may recur only in their own metric.
         other = looks.in_metric_of(found.labels(rows.real.chunk, k)[None], halves)
-        if other and looks.is_firmer(other, halves):
+        if other and looks.improves(other, halves.merit * clear):
             valleys = replace(judge, halves=other).rated(found, prune=firm)
     if graph is None or _prevail(valleys, graph, judge, firm):
         return valleys
@@ -64,12 +64,15 @@ def _weigh(inquiry: Inquiry, rows: Untied, judge: Judge) -> Cover:
 
 def _firmest(looks: Looks, halves: Halves, *, asked: bool) -> tuple[Halves, bool]:
     """Return the halves to go by, and whether their groups count. Any do if groups are `asked`."""
-    table = PLAIN_COLUMNS < looks.X.shape[1] <= MOST_COLUMNS
+    d = looks.X.shape[1]
+    table = PLAIN_COLUMNS < d <= MOST_COLUMNS
+    tests = [looks.differs_from_shuffle] if table else []
+    tests += [looks.beats_blend] if d > PLAIN_COLUMNS and halves.may_be_overrated else []
     believed = (
         asked
-        or (halves.clear and not table)
+        or (halves.clear and not tests)
         or looks.has_valley(halves)
-        or (halves.clear and looks.differs_from_shuffle(halves))
+        or (halves.clear and all(passes(halves) for passes in tests))
     )
     # If a sure graph hides more groups, valleys show them.
     if not table or (believed and halves.agreement >= SURE and not _is_large(looks)):
