@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import pi
+from scipy.spatial.distance import pdist
 
 
 class Pen:
@@ -186,6 +187,28 @@ def generate(seed):
     sets = {name: ([rows], None) for name, rows in single_groups(pen).items()}
     sets |= {name: (groups, None) for name, groups in (blobs(pen) | shapes(pen)).items()}
     return {name: _labelled(*parts) for name, parts in (sets | amid_noise(pen)).items()}
+
+
+def long_groups(seed):
+    """Return a table and its classes. One or two factors, common to all rows, draw its groups out.
+
+    The groups are 4.5 to 8 deviations apart. By turns they are Gaussian, each of its own shape,
+    heavy-tailed, or skewed.
+    """
+    rng = np.random.default_rng(seed)
+    d, k, n_factors = rng.choice([4, 6, 10, 16, 30]), rng.integers(2, 7), rng.integers(1, 3)
+    n = k * rng.choice([70, 200, 800])
+    groups = rng.choice(k, n, p=rng.dirichlet(np.full(k, 8)))
+    centres, X = rng.normal(size=(k, d)), rng.normal(size=(n, d))
+    if seed % 4 == 1:
+        X += np.einsum("nd,nde->ne", X, rng.normal(0, 0.5 / d**0.5, (k, d, d))[groups])
+    if seed % 4 == 2:
+        X /= np.sqrt(rng.chisquare(7, (n, 1)) / 7)
+    X += centres[groups] * rng.uniform(4.5, 8) / pdist(centres).min()
+    X += rng.normal(size=(n, n_factors)) @ rng.normal(0, rng.choice([2, 4, 8]), (n_factors, d))
+    if seed % 4 == 3:
+        X = np.exp(X / X.std(axis=0) / 4)
+    return X * 10 ** rng.uniform(-1, 1, d), groups + 1
 
 
 def _labelled(groups, noise):

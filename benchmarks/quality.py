@@ -5,6 +5,7 @@
 real       tables, images and sentence vectors, beside UMAP with HDBSCAN, EVoC and k-means told k
 groups     the battery of shapes, beside HDBSCAN and a BIC sweep
 generated  the shapes of generated_shapes.py
+long       generated tables whose columns rise and fall together, beside the peers of both kinds
 clouds     how often structureless rows are one group
 noise      the F1 score of noise=True, on the battery's sets with noise
 mixtures   GeneticGaussianMixture's BIC, beside the sweep's
@@ -22,7 +23,7 @@ from pathlib import Path
 
 import numpy as np
 from charts import draw
-from generated_shapes import generate
+from generated_shapes import generate, long_groups
 from labelled_sets import Case, Result, battery, real
 from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.metrics import adjusted_rand_score, f1_score, pairwise_distances_argmin
@@ -156,6 +157,15 @@ def run_generated(options):
     compare([Case(name, *rows) for name, rows in generate(100).items()], {}, options)
 
 
+def run_long(options):
+    peers = {
+        "UMAP and HDBSCAN": umap_hdbscan,
+        "k-means, told k": kmeans_told_k,
+        "BIC sweep": lambda case: sweep(case)[0].predict(case.X),
+    }
+    compare([Case(f"table_{seed}", *long_groups(seed)) for seed in range(32)], peers, options)
+
+
 def run_clouds(options):
     rng, n_one, others = np.random.default_rng(100), Counter(), []
     for seed, (n, d) in product(range(options.seeds), CLOUD_SIZES):
@@ -165,6 +175,7 @@ def run_clouds(options):
             "decaying Gaussian": Z[::-1] / np.arange(1, d + 1) ** rng.uniform(0.5, 1.5) @ turn,
             "box": rng.random((n, d)),
             "lognormal": rng.lognormal(size=(n, d)),
+            "two factors in noise": Z + rng.normal(size=(n, 2)) @ (turn[:2] * [[6], [2]] * d**0.5),
         }
         for name, X in clouds.items():
             k = AutoCluster(random_state=seed).fit(X).n_clusters_
@@ -231,6 +242,7 @@ PARTS = {
         run_real,
         run_groups,
         run_generated,
+        run_long,
         run_clouds,
         run_noise,
         run_mixtures,
