@@ -1,10 +1,12 @@
 import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from gpucluster.backend.records import Array
+from gpucluster.backend.records import Array, Gaussians
 from gpucluster.backend.tensor import posteriors
 from gpucluster.data import Chunk, Rows
 from gpucluster.data.reading import METRICS, MISSING
@@ -223,30 +225,28 @@ class AutoCluster(Clusterer, Search):
         stored = getattr(self, "_reduction", None)
         return Reduction(*stored) if stored else None
 
+    def _per_row(self, prepare: Callable[[Gaussians], PerRow]) -> PerRow:
+        mixture, by_graph = self.mixture_._gaussians(), getattr(self, "evidence_", None) == "graph"
+        function = in_one_shape(mixture, prepare) if by_graph else prepare(mixture)
+        return on_dense(function, self._reduced())
+
     def _probabilities(self) -> PerRow:
-        mixture = self.mixture_._gaussians()
         members = self.component_labels_[:, None] == np.arange(self.n_clusters_)
 
-        def probabilities(tile: Chunk) -> Array:
+        def probabilities(mixture: Gaussians, tile: Chunk) -> Array:
             shares = posteriors(tile.backend.xp, tile.log_joint(mixture)[None])[0][0]
             return shares.T @ tile.backend.upload(members.astype(shares.dtype))
 
-        return on_dense(probabilities, self._reduced())
+        return self._per_row(lambda mixture: partial(probabilities, mixture))
 
     def _labeller(self) -> PerRow:
         ceilings = strays = None
         if (each := getattr(self, "_ceilings", None)) is not None:
             ceilings, strays = np.full(self.n_clusters_, -np.inf), each == -np.inf
             np.maximum.at(ceilings, self.component_labels_, each)  # `cut` may have joined several
-        mixture, owners = self.mixture_._gaussians(), self.component_labels_
-        groups, whitener = by_group(mixture, owners, strays), None
-        if getattr(self, "evidence_", None) == "graph" and mixture.scatter == "full":
-            whitener, mixture = in_one_shape(mixture)
-            round_groups = by_group(mixture, owners, strays)
-
-        def labels(tile: Chunk) -> Array:
-            if whitener is None or tile.holed:
-                return likeliest(tile, groups, ceilings)
-            return likeliest(tile.transformed(whitener), round_groups, ceilings)
-
-        return on_dense(labels, self._reduced())
+        owners = self.component_labels_
+        return self._per_row(
+            lambda mixture: partial(
+                likeliest, groups=by_group(mixture, owners, strays), ceilings=ceilings
+            )
+        )

@@ -7,13 +7,14 @@ import numpy as np
 
 from gpucluster.backend.records import Array
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
-from gpucluster.data.resolution import resolution_floor
+from gpucluster.data.resolution import resolution, resolution_floor
 from gpucluster.data.scales import distance_scales
 from gpucluster.data.validation import EXTENTS
 from gpucluster.grouping import covers
 from gpucluster.grouping.completion import completed
 from gpucluster.grouping.covers import Cover, factored
 from gpucluster.grouping.looks import Looks
+from gpucluster.grouping.metric import MOST_COLUMNS
 from gpucluster.grouping.stability import LIKELY, Halves
 from gpucluster.grouping.ties import Untied, untied
 from gpucluster.search import mixture_search
@@ -69,7 +70,10 @@ class Inquiry:
         return rows, halves
 
     def looks(self, rows: Untied) -> Looks:
-        return Looks(rows.real.backend, self._points(rows), self.clock, self.rng, self.verbose)
+        few = rows.real.n_features <= MOST_COLUMNS
+        steps = resolution(rows.spread) / self._scales if few else None
+        X = self._points(rows)
+        return Looks(rows.real.backend, X, steps, self.clock, self.rng, self.verbose)
 
     def by_graph(self, rows: Untied, halves: Halves) -> Cover:
         seed = int(self.rng.integers(1, 2**31))

@@ -61,6 +61,11 @@ class Graph:
         return self.targets.take(chosen, mode="wrap"), (chosen < size) / np.arange(1, k + 1)
 
 
+def neighbours_reach(n_rows: int, n_features: int) -> float:
+    """Return about how far a row's arcs reach, among rows whose columns have a spread of 1."""
+    return (N_ARCS / n_rows) ** (1 / n_features)
+
+
 def symmetric(targets: np.ndarray, weights: np.ndarray) -> csr_array:
     """Return the matrix of edges, each of which weighs the sum of its two arcs."""
     n, k = targets.shape

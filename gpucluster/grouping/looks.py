@@ -11,13 +11,12 @@ from gpucluster.data.chunk import product
 from gpucluster.grouping.dips import has_valley
 from gpucluster.grouping.graph import FAR, Graph
 from gpucluster.grouping.metric import (
-    MOST_COLUMNS,
     central_rows,
     is_round,
     pooled_covariance,
     whitener_of,
 )
-from gpucluster.grouping.stability import LIKELY, MARGIN, MOST_ERROR, SURE, Halves
+from gpucluster.grouping.stability import LIKELY, MANY_GROUPS, MARGIN, MOST_ERROR, SURE, Halves
 from gpucluster.grouping.surrogates import Surrogate, blended, shuffled
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.sphere import directions
@@ -31,6 +30,7 @@ N_SHAPING_HALVES = 4
 class Looks:
     backend: Backend
     X: Array  # the rows, in the scales of their columns and centred on their median
+    steps: np.ndarray | None  # of the columns' grids, in those scales; None if no metric is fitted
     clock: Clock
     rng: np.random.Generator
     verbose: bool
@@ -55,18 +55,18 @@ class Looks:
             other = self.in_metric_of(latest.labels[latest.best, :N_SHAPING_HALVES], latest)
             if other is None:
                 break
-            firmer = other.merit > best.merit if best else self.improves(other, merit)
-            if firmer and other.clear and (believed or self.has_valley(other)):
+            firmest = self.improves(other, merit) and (best is None or other.merit > best.merit)
+            if firmest and (believed or self.has_valley(other)):
                 best = other
             latest = other
         return best
 
     def in_metric_of(self, partitions: np.ndarray, halves: Halves) -> Halves | None:
         """Return halves in which these groups are round, unless they are so in the given ones."""
-        if self.X.shape[1] > MOST_COLUMNS or self.clock.expired:
+        if self.steps is None or self.clock.expired:
             return None
         with one_blas_thread():
-            covariance = pooled_covariance(self.backend, self.X, partitions)
+            covariance = pooled_covariance(self.backend, self.X, partitions, self.steps)
             if is_round(covariance, halves.graph.whitener, len(self.X)):
                 return None
             whitener = whitener_of(covariance)
@@ -93,12 +93,12 @@ class Looks:
         as_many = abs(np.log(halves.n_groups / other.n_groups)) < np.log(2)
         return not as_many or halves.agreement > other.agreement + MARGIN
 
-    def beats_blend(self, halves: Halves) -> bool:
+    def beats_blend(self, halves: Halves, blend: Surrogate = blended) -> bool:
         """Tell whether the groups are firmer than any about as many in a cloud of the same shape.
 
-        Noise about a sheet raises the rows' dimension, but its tiles still agree as in a plane.
+        Noise about a line or a sheet raises the rows' dimension, but tiles agree as without it.
         """
-        other = self._by_chance(blended)
+        other = self._by_chance(blend)
         as_many = abs(other.entropies - halves.entropies[halves.best]) < np.log(2)
         return halves.agreement > other.agreements[as_many].max(initial=-1) + MARGIN
 
@@ -108,17 +108,29 @@ class Looks:
         In many dimensions the rows nearest the centre are everyone's neighbours, and a broad group
         links to a tight one. Directions from the mean have no such hubs (Suzuki et al.), but long
         tails look like groups in them. So they need likely groups to improve on, or to be sure.
+        And one strong factor gives them two poles, so a few groups need a valley, or to beat that.
         """
         if halves.graph.hubness < HUBS or clock.expired:
             return halves
         graph = Graph.of(self.backend, _directions_from_mean(self.backend, self.X))
         other = Halves.draw(graph, self.rng, clock, self.verbose)
         credible = halves.agreement >= LIKELY or other.agreement >= SURE
-        return other if credible and other.clear and other.merit > halves.merit else halves
+        if not (credible and other.clear and other.merit > halves.merit):
+            return halves
+        real = (
+            other.n_groups >= MANY_GROUPS
+            or self.has_valley(other)
+            or self.beats_blend(other, _blended_directions)
+        )
+        return other if real else halves
 
     def _by_chance(self, surrogate: Surrogate) -> Halves:
         graph = Graph.of(self.backend, surrogate(self.backend, self.X, self.rng))
         return Halves.draw(graph, self.rng, self.clock.part(0.3), self.verbose, n_rounds=1)
+
+
+def _blended_directions(backend: Backend, X: Array, rng: np.random.Generator) -> Array:
+    return _directions_from_mean(backend, blended(backend, X, rng))
 
 
 def _directions_from_mean(backend: Backend, X: Array) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.grouping.cells import means_of
+from gpucluster.grouping.graph import neighbours_reach
 
-MOST_COLUMNS = 64  # in which covariances are fitted: for a metric, and for valleys
+MOST_COLUMNS = 64  # in which covariances can be fitted, as a metric and valleys need
 RIDGE = 0.003  # of the mean variance, so that a column derived from others is not blown up
 WILD = 5  # times the median row's distance from the centre
 ROUND = 2  # the ratio of the longest axis to the shortest that is worth another graph
@@ -22,16 +23,20 @@ def central_rows(backend: Backend, X: Array, reach: float) -> np.ndarray:
     return np.flatnonzero(squares <= reach**2 * np.median(squares))
 
 
-def pooled_covariance(backend: Backend, X: Array, partitions: np.ndarray) -> np.ndarray:
+def pooled_covariance(
+    backend: Backend, X: Array, partitions: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
     """Return the covariance within the groups of ``(P, n)`` labels, at a mean variance of 1.
 
-    X is centred on its median.
+    X is centred on its median. A column on a grid is widened, so that in this metric its `steps`
+    stay too short to part neighbours.
     """
     d, kept = X.shape[1], central_rows(backend, X, WILD)
     X, total = X[backend.upload(kept)].astype(np.float64), np.zeros((d, d))
     for labels in partitions[:, kept]:
         away = X - backend.upload(means_of(backend, X, labels))[backend.upload(labels)]
-        total += backend.download(away.T @ away)
+        total += backend.download(away.T @ away) / len(kept) / len(partitions)
+    total += np.diag((steps / neighbours_reach(*X.shape)) ** 2)
     return total * d / (total.trace() or 1) + RIDGE * np.eye(d)
 
 

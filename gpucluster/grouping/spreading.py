@@ -14,7 +14,7 @@ from scipy.special import entr
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
 from gpucluster.data import Chunk
-from gpucluster.grouping.graph import N_ARCS
+from gpucluster.grouping.graph import neighbours_reach
 
 MOST_COLUMNS = 64  # beyond which no column's ties can divide the rows
 FULL = 1 / 4  # of a column's values
@@ -47,7 +47,7 @@ class Spread:
             return None
         gaps = backend.download(values[1:] - values[:-1]).astype(np.float64)
         down, up, piles, sizes = _reaches(gaps / scales)
-        moved = piles | (down + up > (N_ARCS / n) ** (1 / d))
+        moved = piles | (down + up > neighbours_reach(n, d))
         commonest = np.maximum(sizes.max(axis=0) / n, 1 / 2)  # so a column has a bit at most
         information = (entr(commonest) + entr(1 - commonest)) @ (moved.mean(axis=0) > FULL)
         if not moved.any() or (information > np.log(n) and not always):

@@ -130,8 +130,9 @@ class Halves:
 
     @property
     def may_be_overrated(self) -> bool:
-        """Tell whether the halves are only just clear of a chance that is only assumed."""
-        return bool(self.surrogate is None and self.agreement < self._bars[self.best] + MARGIN)
+        """Tell whether chance is only assumed, and tiles of a thin cloud could agree as well."""
+        most = SURE if self._fine[self.best] else self._bars[self.best] + MARGIN
+        return bool(self.surrogate is None and self.agreement < most)
 
     @property
     def may_be_underrated(self) -> bool:

@@ -1,11 +1,13 @@
 """A tree over a mixture's components, in the format of `scipy.cluster.hierarchy`, and its cut."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from gpucluster.backend.records import Array, Gaussians
 from gpucluster.data import Chunk
+from gpucluster.data.rows import PerRow
 
 
 def leaves_of(tree: np.ndarray) -> np.ndarray:
@@ -38,15 +40,22 @@ def by_group(mixture: Gaussians, groups: np.ndarray, strays: np.ndarray | None =
     return replace(models, active=np.take_along_axis(members, slots, axis=1))
 
 
-def in_one_shape(mixture: Gaussians) -> tuple[np.ndarray, Gaussians]:
-    """Return W, and round components with the same densities at ``x @ W``, which cost far less.
+def in_one_shape(mixture: Gaussians, prepare: Callable[[Gaussians], PerRow]) -> PerRow:
+    """Return ``prepare(mixture)``, at far less cost if its covariances are multiples of one matrix.
 
-    The mixture's covariances must be multiples of one matrix.
+    Rows are then whitened once, and meet round components with the same densities.
     """
+    plain = prepare(mixture)
+    if mixture.scatter != "full":
+        return plain
     whitener = mixture.whiteners[0, 0]
     ratios = mixture.whiteners[..., 0, :1] / whitener[0, 0]
+    errors = abs(mixture.whiteners / ratios[..., None] - whitener)
+    if (errors > 1e-3 * abs(whitener).max(axis=1, keepdims=True)).any():
+        return plain
     means = np.einsum("pkd,de->pke", mixture.means, whitener)
-    return whitener, replace(mixture, means=means, whiteners=ratios.repeat(len(whitener), axis=-1))
+    quick = prepare(replace(mixture, means=means, whiteners=ratios.repeat(len(whitener), axis=-1)))
+    return lambda tile: plain(tile) if tile.holed else quick(tile.transformed(whitener))
 
 
 def likeliest(chunk: Chunk, groups: Gaussians, ceilings: np.ndarray | None = None) -> Array:

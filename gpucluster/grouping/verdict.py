@@ -55,7 +55,7 @@ def _weigh(inquiry: Inquiry, rows: Untied, judge: Judge) -> Cover:
     if 1 < k <= len(found.tree) + 1 and not (settled and _prevail(valleys, graph, judge, firm)):
         # Groups that lie side by side may recur only in their own metric.
         other = looks.in_metric_of(found.labels(rows.real.chunk, k)[None], halves)
-        if other and looks.improves(other, halves.merit * clear):
+        if other and looks.improves(other, halves.merit if clear else 0):
             valleys = replace(judge, halves=other).rated(found, prune=firm)
     if graph is None or _prevail(valleys, graph, judge, firm):
         return valleys

@@ -63,6 +63,7 @@ def merge(mixtures: Mixtures, counts: np.ndarray, rng: np.random.Generator) -> N
         (models,) = counts.nonzero()
         costs = _merging_costs(mixtures[models])
         costs *= rng.lognormal(sigma=0.5, size=costs.shape[:2])[..., None]
+        counts[models[~np.isfinite(costs.min(axis=(1, 2)))]] = 0  # a model that has overflowed
         # Pairs that share no component keep their costs, so one table serves several merges.
         for _ in range(counts.max()):
             cheapest = costs.reshape(len(models), -1).argmin(axis=1)

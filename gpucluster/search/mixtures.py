@@ -116,7 +116,9 @@ class MixtureEncoding(Encoding[Candidates]):
 
     def initial(self, rng: np.random.Generator) -> Candidates:
         """Start from k-means partitions, and from a bisection for each type with matrices."""
-        space, starts = self.space, self._partitions(rng)
+        space = self.space
+        self.seeds = seeding_sample(self.rows, space.most, rng)
+        starts = self._partitions(rng)
         (types,) = np.nonzero([rule.kind.scatter == "full" for rule in space.rules])
         if not (len(types) and space.least <= 2 <= space.most) or self.clock.expired:
             return starts
@@ -127,7 +129,6 @@ class MixtureEncoding(Encoding[Candidates]):
         """Return mixtures from k-means, whose sizes are spread geometrically."""
         space = self.space
         sizes = np.geomspace(space.least, space.most, self.population_size).round().astype(int)
-        self.seeds = seeding_sample(self.rows, space.most, rng)
         unit_free = UnitFreeRows(self.seeds)
         centres = kmeans_plus_plus(unit_free.rows, sizes, rng, clock=self.clock)
         centres = lloyd(unit_free.rows, centres, Schedule(N_LLOYD_STEPS, clock=self.clock)).state

@@ -93,3 +93,38 @@ def test_a_gaussian_sheet_in_noise_is_not_tiled(n, d):
     rng = np.random.default_rng([n, d, 2])
     X = rng.normal(size=(n, 2)) @ (rng.normal(size=(2, d)) * [[6], [2]]) + rng.normal(size=(n, d))
     assert fit(X).n_clusters_ == 1
+
+
+def one_factor(n, d, loading=3):
+    rng = np.random.default_rng([n, d])
+    return loading * rng.normal(size=(n, 1)) + rng.normal(size=(n, d))
+
+
+@pytest.mark.slow_but("3-300-20")
+@pytest.mark.parametrize(("n", "d"), [(300, 20), (1000, 150), (2500, 20)])
+@pytest.mark.parametrize("loading", [1, 3, 8])
+def test_a_gaussian_with_one_strong_factor_is_one_group(n, d, loading):
+    assert fit(one_factor(n, d, loading)).n_clusters_ == 1
+
+
+@pytest.mark.slow_but("1")
+@pytest.mark.parametrize("n_flags", [1, 3])
+def test_the_metric_makes_no_groups_of_flags(n_flags):
+    X, groups = one_factor(1500, 6), np.arange(1500) % 3
+    flags = np.random.default_rng(0).random((1500, n_flags)) < 0.4
+    assert fit(np.c_[X, flags]).n_clusters_ == 1
+    labels = fit(np.c_[X + 3.5 * np.eye(6)[groups], flags], 3).labels_
+    assert adjusted_rand_score(groups, labels) > 0.9
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_two_distinct_rows_are_bisected_quietly():
+    X = np.random.default_rng(0).normal(size=(2, 5))[np.arange(100) % 2].astype(np.float32)
+    assert GeneticGaussianMixture(max_clusters=4, random_state=0).fit(X).n_clusters_ == 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_search_ends_though_some_of_its_mixtures_overflow():
+    X = np.r_[np.random.default_rng(0).normal(size=(200, 5)), np.full((1, 5), 1e12)]
+    model = GeneticGaussianMixture(max_clusters=4, covariance_type="full", random_state=0)
+    assert sorted(np.bincount(model.fit_predict(X.astype(np.float32)))) == [1, 200]

@@ -91,6 +91,9 @@ def bisected(sample: ResidentRows, rule: CovarianceRule, rng: np.random.Generato
     whitener = backend.download(gaussian.whiteners)[0, 0]
     chunk = sample.chunk.filled(gaussian).transformed(whitener)
     sphered = ResidentRows(chunk, backend.download(chunk.offset).astype(sample.dtype))
+    mean = np.einsum("d,de->e", sample.summary.mean, whitener)
+    sphered.summary = replace(sample.summary, mean=mean, variance=np.ones(d))
+    sphered.units = np.ones(d)
     centres = kmeans(sphered, np.array([2]), rng, N_BISECTIONS).map(backend.download)
     means = np.einsum("pkd,de->pke", centres.points, np.linalg.inv(whitener))
     covariance, step = backend.download(whole.covariances)[0, 0], (means[0, 1] - means[0, 0]) / 2
