@@ -79,7 +79,7 @@ def first_result() -> None:
         return time.perf_counter() - start
 
     rounds = []
-    for _ in range(3):
+    for _ in range(7):
         with tempfile.TemporaryDirectory() as cache:
             rounds.append([wall(arguments, cache) for arguments in (peer, ours, ours)])
     imported, *runs = np.median(rounds, axis=0)

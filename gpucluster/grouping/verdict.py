@@ -21,7 +21,7 @@ from gpucluster.grouping.ties import Untied
 MOST_WORK = 10_000 * 8**2
 """Rows x columns^2. Past it, and past 8 columns, valleys are too slow to check a clear graph."""
 TRACE = 1.5  # a valley's standard score
-FIRM = 0.9  # a group's stability
+FIRM = 0.8  # a stability that slices do not reach
 
 
 def decide(inquiry: Inquiry) -> Cover:
