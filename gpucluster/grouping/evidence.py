@@ -55,21 +55,22 @@ class Inquiry:
     rng: np.random.Generator
     verbose: bool = False
 
-    def population(self) -> tuple[Untied, Halves | None]:
-        """Return the graph's rows, and its halves if there are enough rows to halve."""
+    def population(self) -> tuple[Untied, tuple[Looks, Halves] | None]:
+        """Return the graph's rows and, if there are enough to halve, the first look at them."""
         for size in GRAPH_ROWS:
             drawn = importance_sample(self._complete, size, self.rng, self.n_groups or 1)
             sampled = self.sampled or drawn.n_rows < self.sample.n_rows
             rows = untied(drawn, self._scales, GRAPH_ROWS[1], self.rng, sampled=sampled)
             if rows.real.n_rows < LEAST_ROWS:
                 return rows, None
-            halves = self.looks(rows).first()
+            looks = self._looks(rows)
+            halves = looks.first()
             crowded = ROWS_PER_GROUP * (self.n_groups or halves.n_groups) > size
             if not crowded or self.sample.n_rows <= size or self.clock.expired:
                 break
-        return rows, halves
+        return rows, (looks, halves)
 
-    def looks(self, rows: Untied) -> Looks:
+    def _looks(self, rows: Untied) -> Looks:
         few = rows.real.n_features <= MOST_COLUMNS
         steps = resolution(rows.spread) / self._scales if few else None
         X = self._points(rows)

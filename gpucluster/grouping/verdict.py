@@ -26,9 +26,13 @@ FIRM = 0.8  # a stability that slices do not reach
 
 def decide(inquiry: Inquiry) -> Cover:
     """Return the cover that the evidence supports, with the stability of its nodes."""
-    (rows, halves), k = inquiry.population(), inquiry.n_groups
-    judge = halves and Judge(rows.real, halves, k)
-    cover = _weigh(inquiry, rows, judge) if judge else inquiry.by_valleys(rows, None, check=True)
+    (rows, seen), k = inquiry.population(), inquiry.n_groups
+    if seen:
+        looks, halves = seen
+        judge = Judge(rows.real, halves, k)
+        cover = _weigh(inquiry, rows, looks, judge)
+    else:
+        judge, cover = None, inquiry.by_valleys(rows, None, check=True)
     if k and cover.merit == -np.inf:
         centres = inquiry.by_centres(rows, k)
         if centres.n_groups == k:
@@ -38,8 +42,7 @@ def decide(inquiry: Inquiry) -> Cover:
     return cover
 
 
-def _weigh(inquiry: Inquiry, rows: Untied, judge: Judge) -> Cover:
-    looks = inquiry.looks(rows)
+def _weigh(inquiry: Inquiry, rows: Untied, looks: Looks, judge: Judge) -> Cover:
     halves, believed = _firmest(looks, judge.halves, asked=judge.n_groups is not None)
     judge, clear = replace(judge, halves=halves), halves.clear and believed
     wide = rows.real.n_features > MOST_COLUMNS or (clear and _is_large(looks))
