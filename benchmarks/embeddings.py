@@ -23,7 +23,7 @@ from gpucluster import KMeans
 
 
 def ours(X, k, steps, seed):
-    model = KMeans(k, max_iter=steps, backend="numba", random_state=seed).fit(X)
+    model = KMeans(k, max_iter=steps, backend="cpu", random_state=seed).fit(X)
     return model.cluster_centers_, model.labels_
 
 

@@ -46,7 +46,7 @@ def report(names, widths, k):
     tables = [make_blobs(5000, d, centers=k, random_state=0)[0] for d in widths]
     print_header("search", *(f"d={d}" for d in widths))
     for name in names:
-        model = getattr(gpucluster, name)(backend="numba", random_state=0)
+        model = getattr(gpucluster, name)(backend="cpu", random_state=0)
         if name in TOLD_K:
             model.set_params(n_clusters=k)
         cells = []

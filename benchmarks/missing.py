@@ -25,21 +25,21 @@ SHARE = 0.2
 SHAPES = [(100_000, 10, 0.1), (10_000, 30, 0.2)]  # rows, columns, and the share that is missing
 
 
-def with_holes(X, share, seed):
+def with_missing(X, share, seed):
     return np.where(np.random.default_rng(seed).random(X.shape) < share, np.nan, X)
 
 
 def mixtures(X, k, seed):
-    holed = with_holes(X, SHARE, seed)
-    model = GaussianMixture(k, missing="use", backend="numba", random_state=seed)
+    holed = with_missing(X, SHARE, seed)
+    model = GaussianMixture(k, missing="use", backend="cpu", random_state=seed)
     imputers = SimpleImputer(), IterativeImputer(random_state=seed)
     filled = [imputer.fit_transform(holed) for imputer in imputers]
     return [model.fit_predict(rows) for rows in (X, holed, *filled)]
 
 
 def auto(X, k, seed):
-    model = AutoCluster(missing="use", backend="numba", random_state=seed)
-    return [model.fit_predict(rows) for rows in (X, with_holes(X, SHARE, seed))]
+    model = AutoCluster(missing="use", backend="cpu", random_state=seed)
+    return [model.fit_predict(rows) for rows in (X, with_missing(X, SHARE, seed))]
 
 
 def compare(label, columns, folder, n_seeds):
@@ -63,8 +63,8 @@ def speed():
             (KMeans, 8, False),
         ]:
             X = Cell(d, k, n, "float64", overlapping).draw()
-            model = estimator(k, missing="use", backend="numba", random_state=0)
-            fits = [partial(model.fit, rows) for rows in (X, with_holes(X, share, 0))]
+            model = estimator(k, missing="use", backend="cpu", random_state=0)
+            fits = [partial(model.fit, rows) for rows in (X, with_missing(X, share, 0))]
             for fit in fits:
                 fit()  # compiles the kernels
             whole, holed = (1000 * seconds(fit, 0.7) for fit in fits)

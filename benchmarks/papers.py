@@ -39,7 +39,7 @@ def main() -> int:
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder")
     # Over so many small searches the kernels repay their compiling, which "auto" cannot know.
-    os.environ.setdefault("GPUCLUSTER_BACKEND", "numba")
+    os.environ.setdefault("GPUCLUSTER_BACKEND", "cpu")
     study = experiments.Study(arguments.data, arguments.quick)
     worse = [name for paper in arguments.papers for name in report(paper, study)]
     for name in worse:

@@ -155,7 +155,7 @@ def parse() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    parser.add_argument("--backend", choices=["numba", "cupy", "numpy"], default="numba")
+    parser.add_argument("--backend", choices=["cpu", "cupy", "numpy"], default="cpu")
     for name, values in {
         "method": list(METHODS),
         "d": WIDTHS,

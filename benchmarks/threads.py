@@ -32,7 +32,7 @@ def timed_fit(model, X, n_threads):
 
 
 def report(name, X, n_rounds):
-    model = getattr(gpucluster, name)(backend="numba", random_state=0)
+    model = getattr(gpucluster, name)(backend="cpu", random_state=0)
     model.fit(X[::12])  # which loads the kernels
     results, rounds = set(), []
     for _ in range(n_rounds):

@@ -10,7 +10,7 @@ import pytest
 from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on
 
 # "auto" means the CPU here, also in subprocesses and on a machine with a GPU.
-os.environ.setdefault("GPUCLUSTER_BACKEND", "numba")
+os.environ.setdefault("GPUCLUSTER_BACKEND", "cpu")
 # A thread that spins while it waits for work takes its core from the other test process.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
@@ -74,10 +74,10 @@ def dataset(data_file):
     return read
 
 
-@pytest.fixture(params=["numpy", "numba", SIMULATED, REAL])
+@pytest.fixture(params=["numpy", "cpu", SIMULATED, REAL])
 def backend_name(request):
     """Each backend in turn. ``"cupy"`` is a stand-in, or under ``pytest -m gpu`` a real device."""
-    if request.param in ("numpy", "numba"):
+    if request.param in ("numpy", "cpu"):
         yield request.param
     else:
         with cupy_on(request.param):

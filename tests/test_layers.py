@@ -16,7 +16,8 @@ LAYERS = [
     "data",
     "solvers",
     "search",
-    "grouping",
+    "consensus",
+    "autocluster",
     "estimators",
     "persistence",
     "tables",
@@ -76,6 +77,17 @@ def test_no_modules_import_each_other_in_a_circle():
         for module, path in paths.items()
     }
     assert set(TopologicalSorter(graph).static_order()) >= set(paths)  # a circle raises
+
+
+def test_only_the_backend_layer_knows_of_its_compiled_forms():
+    forms = "gpucluster.backend.simd", "gpucluster.backend.cuda"
+    reaching = [
+        f"{path.relative_to(PACKAGE)} imports {module}"
+        for path in PACKAGE.rglob("*.py")
+        for module in imported_modules(path)
+        if module.startswith(forms) and not path.is_relative_to(PACKAGE / "backend")
+    ]
+    assert reaching == []
 
 
 def test_tables_know_nothing_of_clustering():

@@ -14,7 +14,8 @@ from gpucluster.backend.device_input import INSTALL_ADVICE, is_device_array, to_
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.tensor import TensorBackend
 
-BACKEND_NAMES = ("auto", "cupy", "numba", "numpy")
+BACKEND_NAMES = ("auto", "cupy", "cpu", "numba", "numpy")
+ALIASES = {"numba": "cpu"}
 VARIABLE = "GPUCLUSTER_BACKEND"
 
 
@@ -38,7 +39,7 @@ wait, or the whole job no longer than the start of CUDA."""
 def backend_for_size(n_rows: int, n_features: int, visits: float) -> str:
     """Return the backend that suits a job in which each row meets `visits` clusters."""
     values = n_rows * (n_features + 4)
-    for name, least in (("cupy", ON_DEVICE), ("numba", COMPILED)):
+    for name, least in (("cupy", ON_DEVICE), ("cpu", COMPILED)):
         if values > least.values and values * visits > least.work:
             return name
     return "numpy"
@@ -75,9 +76,10 @@ def select_backend(name: str, X: Any = None, *, gpu_required: bool = True) -> Ba
         asked = f"{VARIABLE}={name}"
     if name not in BACKEND_NAMES:
         raise ValueError(f"Unknown {asked}. Choose one of {', '.join(BACKEND_NAMES)}.")
+    name = ALIASES.get(name, name)
 
     if is_device_array(X):
-        if name in ("numba", "numpy") and gpu_required:
+        if name in ("cpu", "numpy") and gpu_required:
             raise ValueError(
                 f"X is on a CUDA device, but {asked} computes on the CPU. "
                 'Use backend="cupy", or copy X to the host first.'
@@ -89,7 +91,7 @@ def select_backend(name: str, X: Any = None, *, gpu_required: bool = True) -> Ba
 
     if name == "numpy":
         return TensorBackend()
-    if name != "numba":
+    if name != "cpu":
         fault = gpu_fault()
         if fault is None:
             return CudaBackend()
@@ -134,7 +136,7 @@ def _trial_fault(xp: Any, device: int | None) -> GpuFault | None:
 def _warn_once(fault: GpuFault) -> None:
     warnings.warn(
         f"CuPy is installed, but gpucluster is using the CPU: {fault} "
-        f"To choose the CPU without this warning, set {VARIABLE}=numba.",
+        f"To choose the CPU without this warning, set {VARIABLE}=cpu.",
         RuntimeWarning,
         stacklevel=3,
     )

@@ -1,15 +1,21 @@
-"""What the rest of the package may ask of a backend."""
+"""What the rest of the package may ask of a backend.
+
+Every operation is a method of `Backend`. The body here, or in `TensorBackend`, is its form in
+array operations, and a backend that has a faster form overrides the method.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
-import psutil
 
-from gpucluster.backend import updates
-from gpucluster.backend.columns import Operation, by_column
+from gpucluster.backend import columns, graphs, profiles, updates
+from gpucluster.backend.columns import Operation
+from gpucluster.backend.graphs import Edges, Network
+from gpucluster.backend.memory import Memory
+from gpucluster.backend.missing.passes import MissingPasses
+from gpucluster.backend.neighbours import Screen, TensorScreen
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -24,12 +30,13 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
+from gpucluster.backend.sparse import SparseMatrix, SparsePasses
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 
 T = TypeVar("T")
 
 
-class Backend(ABC):
+class Backend(Memory, ABC):
     """An array module with its passes and updates. The defaults describe the host.
 
     Each takes and returns arrays of `xp`, writes to none of its arguments, needs a bounded
@@ -40,8 +47,25 @@ class Backend(ABC):
     """The value of ``backend=`` that selects it."""
     description: str
     """What it computes with, as a phrase for reports."""
-    xp: Any = np
-    on_device: bool = False
+
+    @property
+    def recorded_name(self) -> str:
+        """The name in ``backend_`` and in JSON, which programs compare with."""
+        return self.name
+
+    def passes(self, block: Block, has_missing: bool) -> "Backend | MissingPasses | SparsePasses":
+        """Return what takes the passes over this kind of block."""
+        if isinstance(block.X, SparseMatrix):
+            return SparsePasses(self)
+        return self.missing_passes() if has_missing else self
+
+    def missing_passes(self) -> MissingPasses:
+        """Return the passes over the observed values of rows that lack some."""
+        return MissingPasses(self, self.whiten)
+
+    def upload_sparse(self, X: SparseMatrix) -> SparseMatrix:
+        """Return sparse rows whose arrays and products are the backend's."""
+        return SparseMatrix.moved(X, self.upload)
 
     @abstractmethod
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
@@ -145,37 +169,38 @@ class Backend(ABC):
         function = getattr(self.xp, operation)
         if out is None:
             return function(X, operands)
-        by_column(function, X, operands.astype(out.dtype, copy=False), out)
+        columns.by_column(function, X, operands.astype(out.dtype, copy=False), out)
         return out
 
-    def upload(self, array: Array) -> Array:
-        """Return `array` as an array of `xp`, without a copy if it is one."""
-        return np.asarray(array)
+    def largest(self, values: Array, count: int) -> Array:
+        """Return the positions of up to `count` largest of each row of values, in any order."""
+        return np.argpartition(-values, min(count, values.shape[1]) - 1, axis=1)[:, :count]
 
-    def download(self, array: Array) -> np.ndarray:
-        """Return `array` as a NumPy array, without a copy if it is one."""
-        return np.asarray(array)
+    def typical_gaps(self, probe: Block, n_gaps: int) -> np.ndarray:
+        """Return the geometric mean of the open gaps between `n_gaps` + 1 quantiles of each column.
 
-    def activate(self) -> AbstractContextManager[Any]:
-        """Return the context that all work on this backend's arrays runs in."""
-        return nullcontext()
+        It is on the host, and infinite for a column without gaps.
+        """
+        return columns.typical_gaps(probe, n_gaps)
 
-    def tile_values(self) -> int:
-        """Return how many values one temporary array may hold."""
-        return 1 << 20
+    def median_gaps(self, probe: Block) -> np.ndarray:
+        """Return the lower median of the gaps between each column's values, or 0, on the host."""
+        return columns.median_gaps(probe)
 
-    def free_bytes(self) -> int:
-        return psutil.virtual_memory().available
+    def screen(self, X: Array, rounding: float) -> Screen:
+        """Return what picks the likely neighbours among these rows, for `nearest_rows`."""
+        return TensorScreen(self, X, rounding)
 
-    def has_room(self, n_bytes: float, share: float = 1) -> bool:
-        """Tell whether `n_bytes` fit in this share of the free memory."""
-        return n_bytes <= share * self.free_bytes()
+    def profiles(
+        self, block: Block, log_joint: Array, pairs: Array, normals: Array, edges: Array
+    ) -> tuple[Array, Array]:
+        """Sum how the rows of pairs of components lie along lines, as `backend.profiles` says."""
+        return profiles.profiles(block, log_joint, pairs, normals, edges)
 
-    def require(self, n_bytes: float, purpose: str, remedy: str) -> None:
-        """Refuse a job that needs more memory than is free."""
-        if not self.has_room(n_bytes):
-            free = self.free_bytes()
-            raise MemoryError(
-                f"{purpose} needs about {n_bytes / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB are "
-                f"free on the {'device' if self.on_device else 'host'}. {remedy}"
-            )
+    def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
+        """Move nodes to the neighbouring group that raises modularity most, until none gains."""
+        return graphs.move_nodes(network, labels)
+
+    def contract(self, edges: Edges, labels: np.ndarray) -> Edges:
+        """Return the graph whose nodes are the groups of this one's."""
+        return graphs.contract(edges, labels)

@@ -7,14 +7,13 @@ Each backend has a screen of its own for picking and measuring those few.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
-from gpucluster.backend.cuda.selection import DeviceScreen
-from gpucluster.backend.interface import Backend
+from gpucluster.backend.memory import Memory, spans
 from gpucluster.backend.records import Array, Record
-from gpucluster.backend.simd.threads import allowed_threads, one_blas_thread, run_tasks
-from gpucluster.backend.tensor import spans
+from gpucluster.backend.threads import allowed_threads, one_blas_thread, run_tasks
 
 SPARE = 8  # candidates beyond k
 WIDEST_VECTOR = 16  # lanes: a row of scores is filled up to whole vectors
@@ -28,15 +27,18 @@ class Neighbours(Record):
     squares: np.ndarray  # (m, k) float64: squared distances
 
 
-def nearest_rows(
-    backend: Backend, X: Array, k: int, queries: np.ndarray | None = None
-) -> Neighbours:
+class Screen(Protocol):
+    def measured(self, queries: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        """Return `count` likely neighbours, their squared distances, and a bound on others."""
+
+
+def nearest_rows(backend: Any, X: Array, k: int, queries: np.ndarray | None = None) -> Neighbours:
     """Find the `k` nearest other rows of each row of X, or of those at positions `queries`."""
     asked = np.arange(len(X)) if queries is None else queries
     found = Neighbours(np.empty((len(asked), k), np.int64), np.empty((len(asked), k)))
     # The product errs by less than this share of |x|^2 + |y|^2.
     rounding = 4 * float(np.finfo(X.dtype).eps) * (X.shape[1] ** 0.5 + 2)
-    screen = SCREENS[backend.name](backend, X, rounding)
+    screen = backend.screen(X, rounding)
     doubtful, count = np.ones(len(asked), bool), k + SPARE
 
     def settle(count: int, tile: np.ndarray) -> None:
@@ -56,10 +58,10 @@ def nearest_rows(
     return found
 
 
-class _TensorScreen:
+class TensorScreen:
     """Lower bounds on squared distances, from one product."""
 
-    def __init__(self, backend: Backend, X: Array, rounding: float) -> None:
+    def __init__(self, backend: Memory, X: Array, rounding: float) -> None:
         n, d = X.shape
         lengths = np.einsum("nd,nd->n", X, X) * (1 - rounding)
         self.targets = np.zeros((n + -n % WIDEST_VECTOR, d + 1), X.dtype)  # rows (y, |y|^2)
@@ -83,17 +85,3 @@ class _TensorScreen:
             z = X[positions[span]] - X[queries[span, None]]
             squares[span] = np.einsum("mcd,mcd->mc", z, z)
         return positions, squares, np.take_along_axis(scores, positions, axis=1).max(axis=1)
-
-
-class _SimdScreen(_TensorScreen):
-    def _picked(self, queries: np.ndarray, scores: np.ndarray, count: int) -> tuple[Array, ...]:
-        from gpucluster.backend.simd.selection import picked  # which loads the compiler
-
-        return picked(self.X, queries, scores, count)
-
-
-SCREENS: dict[str, type[_TensorScreen | DeviceScreen]] = {
-    "numpy": _TensorScreen,
-    "numba": _SimdScreen,
-    "cupy": DeviceScreen,
-}

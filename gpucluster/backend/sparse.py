@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from gpucluster.backend.cuda import sparse as on_device
-from gpucluster.backend.interface import Backend
+from gpucluster.backend.memory import Memory, spans
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -22,12 +21,11 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
-from gpucluster.backend.tensor import spans
 
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """Compressed sparse rows, on the host or a device. No row has a column twice."""
+    """Compressed sparse rows, in which no row has a column twice. A device has a subclass."""
 
     data: Array  # (stored values,)
     indices: Array  # (stored values,): their columns
@@ -35,10 +33,14 @@ class SparseMatrix:
     n_columns: int
 
     @classmethod
-    def stacked(cls, parts: Sequence[Self]) -> Self:
+    def moved(cls, X: "SparseMatrix", move: Callable[[Array], Array]) -> Self:
+        return cls(move(X.data), move(X.indices), move(X.indptr), X.n_columns)
+
+    @staticmethod
+    def stacked(parts: Sequence["SparseMatrix"]) -> "SparseMatrix":
         xp, starts = parts[0].xp, np.cumsum([0, *(len(part.data) for part in parts)])
         ends = [p.indptr[1:].astype(np.int64) + at for p, at in zip(parts, starts, strict=False)]
-        return cls(
+        return type(parts[0])(
             xp.concatenate([part.data for part in parts]),
             xp.concatenate([part.indices for part in parts]),
             xp.concatenate([xp.zeros(1, np.int64), *ends]),
@@ -47,11 +49,7 @@ class SparseMatrix:
 
     @property
     def xp(self) -> Any:
-        if isinstance(self.data, np.ndarray):
-            return np
-        import cupy
-
-        return cupy
+        return np
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,11 +81,8 @@ class SparseMatrix:
             starts = self.indptr[rows]
             ends = xp.cumsum(self.indptr[rows + 1] - starts, dtype=np.int64)
             indptr = xp.concatenate([xp.zeros(1, np.int64), ends])
-            entries = xp.arange(int(indptr[-1])) + (starts - indptr[:-1])[_owners(xp, indptr)]
+            entries = xp.arange(int(indptr[-1])) + (starts - indptr[:-1])[self._owners(indptr)]
         return type(self)(self.data[entries], self.indices[entries], indptr, self.n_columns)
-
-    def moved(self, move: Callable[[Array], Array]) -> Self:
-        return type(self)(move(self.data), move(self.indices), move(self.indptr), self.n_columns)
 
     def holding(self, data: Array) -> Self:
         """Return a matrix with other values in the same places."""
@@ -95,7 +90,7 @@ class SparseMatrix:
 
     def owners(self) -> Array:
         """Return the row of each stored value."""
-        return _owners(self.xp, self.indptr)
+        return self._owners(self.indptr)
 
     def toarray(self) -> Array:
         dense = self.xp.zeros(self.shape)
@@ -111,19 +106,17 @@ class SparseMatrix:
 
     def __matmul__(self, dense: Array) -> Array:
         """Return the ``(n, r)`` float64 product with a ``(d, r)`` array."""
-        if self.xp is np:
-            return self._scipy @ np.ascontiguousarray(dense, np.float64)
-        return on_device.product(self, dense)
+        return self._scipy @ np.ascontiguousarray(dense, np.float64)
 
     def add_rows(self, labels: Array, weights: Array, sums: Array) -> None:
         """Add each row, times its ``(P, n)`` weights, to the ``(P, K, d)`` sums that it names."""
-        if self.xp is not np:
-            on_device.add_rows(self, labels, weights, sums)
-            return
         lengths = np.diff(self.indptr)
         for own, shares, total in zip(labels, weights, sums, strict=True):
             places = (own * np.int64(self.n_columns)).repeat(lengths) + self.indices
             np.add.at(total.reshape(-1), places, shares.repeat(lengths) * self.data)
+
+    def _owners(self, indptr: Array) -> Array:
+        return np.arange(len(indptr) - 1).repeat(np.diff(indptr))
 
     @cached_property
     def _scipy(self) -> csr_array:
@@ -131,17 +124,11 @@ class SparseMatrix:
         return csr_array((data, self.indices, self.indptr), self.shape)
 
 
-def _owners(xp: Any, indptr: Array) -> Array:
-    if xp is np:
-        return np.arange(len(indptr) - 1).repeat(np.diff(indptr))
-    return xp.searchsorted(indptr[1:], xp.arange(int(indptr[-1])), side="right")
-
-
 @dataclass(frozen=True)
 class SparsePasses:
     """The passes of `Backend` that a block of sparse rows has."""
 
-    backend: Backend
+    backend: Memory
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         scores = self._nearest(block.X, centres)
@@ -157,7 +144,7 @@ class SparsePasses:
             weights *= block.weights
         if centres.masks is not None:
             weights *= centres.masks
-        ones = SparseMatrix(xp.ones(len(X)), xp.zeros(len(X), np.int32), xp.arange(len(X) + 1), 1)
+        ones = type(X)(xp.ones(len(X)), xp.zeros(len(X), np.int32), xp.arange(len(X) + 1), 1)
         counts, squares = xp.zeros((2, *centres.active.shape, 1))
         ones.add_rows(scores.labels, weights, counts)
         ones.add_rows(scores.labels, weights * scores.costs, squares)

@@ -66,7 +66,7 @@ def _print_text(backend: Backend, n_rows: int) -> bool:
     if n_failed:
         print(
             f"\n{n_failed} of these checks failed. Do not rely on this backend here: "
-            f"set {VARIABLE}={'numba' if backend.on_device else 'numpy'}, and report the output of "
+            f"set {VARIABLE}={'cpu' if backend.on_device else 'numpy'}, and report the output of "
             "`gpucluster doctor --json`."
         )
     else:
@@ -76,11 +76,11 @@ def _print_text(backend: Backend, n_rows: int) -> bool:
 
 def _print_json(backend: Backend, n_rows: int) -> bool:
     facts = {  # first, as a device answers nothing more after a fault
-        "backend": backend.name,
+        "backend": backend.recorded_name,
         "description": backend.description,
         "why": _reason(backend),
         "sizes": _size_rule(backend),
-        "cpu": select_backend("numba").description,
+        "cpu": select_backend("cpu").description,
         "free_bytes": int(backend.free_bytes()),
         "timed": asdict(replace(TIMED, n_rows=n_rows)),
     }
@@ -102,10 +102,11 @@ def _json(**report: Any) -> str:
 
 
 def _reason(backend: Backend) -> str:
-    if os.environ.get(VARIABLE) == backend.name and not backend.on_device:
+    asked = os.environ.get(VARIABLE)
+    if asked in (backend.name, backend.recorded_name) and not backend.on_device:
         fault = gpu_fault()
         otherwise = f"Nor can a GPU be used: {fault}" if fault else "Unset it to use the GPU."
-        return f"{VARIABLE} is set to {backend.name}. {otherwise}"
+        return f"{VARIABLE} is set to {asked}. {otherwise}"
     fault = gpu_fault()
     return f"No GPU can be used: {fault}" if fault else "A trial compile, launch and product work."
 

@@ -10,7 +10,7 @@ from typing import Any
 from gpucluster.backend import select_backend
 from gpucluster.cli.extras import extras
 from gpucluster.cli.labelling import Labeller
-from gpucluster.cli.methods import find_method, uses_holes
+from gpucluster.cli.methods import find_method, uses_missing
 from gpucluster.cli.scaling import scaling_name
 from gpucluster.cli.summary import Run, Summary
 from gpucluster.estimators.bases.estimator import backend_name_for
@@ -35,10 +35,10 @@ def read_table(options: Namespace, scratch: Path) -> Table:
 
 def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -> Features:
     """Return the rows that the estimator can label, and say how many it cannot."""
-    features = gather(table, selection, scratch, holes=uses_holes(estimator))
+    features = gather(table, selection, scratch, holes=uses_missing(estimator))
     if not (n_left := selection.survey.n_rows - len(features)):
         return features
-    if uses_holes(estimator):
+    if uses_missing(estimator):
         say(f"No cluster for {count(n_left, 'row')} with no value.")
     else:
         where = listing([f"{name} ({n:,})" for name, n in selection.gaps.items()])
@@ -110,7 +110,7 @@ class Job:
             file=self.table.name,
             method=find_method(type(estimator).__name__),
             estimator=type(estimator).__name__,
-            backend=backend.name,
+            backend=backend.recorded_name,
             backend_description=backend.description,
             seconds=round(seconds, 3),
             seed=estimator.random_state if fitting else None,

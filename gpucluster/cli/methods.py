@@ -96,7 +96,7 @@ def missing_parameter(estimator: Any, choice: str | None) -> dict[str, str]:
     return {"missing": "error"} if choice and hasattr(estimator, "missing") else {}
 
 
-def uses_holes(estimator: Any) -> bool:
+def uses_missing(estimator: Any) -> bool:
     return getattr(estimator, "missing", None) == "use"
 
 

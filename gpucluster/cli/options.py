@@ -158,7 +158,7 @@ def _add_method(parser: Parser) -> None:
 
 
 def _add_backend(add: Any) -> None:
-    backends = ["auto", "cupy", "numba", "numpy"]
+    backends = ["auto", "cupy", "cpu", "numba", "numpy"]
     add("--backend", choices=backends, default="auto", help="auto goes by the size of the job")
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
+from gpucluster.backend import select_backend
+from gpucluster.backend.records import Block
 from gpucluster.data import TableView
 from gpucluster.data.mapped import is_mapped
-from gpucluster.data.resolution import steps_of
 from gpucluster.data.scales import at_least_half_a_step, share_a_unit, spread_ratio
-from gpucluster.data.summary import probe_positions, typical_gap
+from gpucluster.data.summary import local_scales, probe_positions
 from gpucluster.estimators.bases.mixture_model import MixtureModel
 from gpucluster.persistence.scaling import shift_and_scale
 from gpucluster.tables.messages import say
@@ -53,8 +54,9 @@ def scaled(X: TableView, scaler: Any) -> np.ndarray | TableView:
 def _spreads(rows: np.ndarray) -> np.ndarray:
     """Return each varying column's local scale, to which far groups and outliers add little."""
     with np.errstate(over="ignore"):  # the estimator refuses such values, and says why
-        gaps = typical_gap(rows, np.ones(len(rows)), len(rows))
-        spreads = at_least_half_a_step(np.minimum(np.nanstd(rows, axis=0), gaps), steps_of(rows))
+        host, probe = select_backend("numpy"), Block(rows)
+        gaps, steps = local_scales(host, probe, len(rows)), host.median_gaps(probe)
+        spreads = at_least_half_a_step(np.minimum(np.nanstd(rows, axis=0), gaps), steps)
     return spreads[np.isfinite(spreads) & (spreads > 0)]
 
 

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from gpucluster.backend.choice import ALIASES
 from gpucluster.report import Description
 from gpucluster.report.description import SCREEN
 from gpucluster.tables.messages import count, printable
@@ -68,8 +69,9 @@ class Summary:
             notes.append(f"{count(run.n_missing, 'row')} with a missing value left unlabelled.")
         if run.n_search_rows and run.n_search_rows < run.n_rows - run.n_missing:
             notes.append(f"Searched a sample of {run.n_search_rows:,} rows, then finished on all.")
+        backend = ALIASES.get(run.backend, run.backend)
         notes.append(
-            f"{run.estimator} ran in {run.seconds:.1f} s on the {run.backend} backend: "
+            f"{run.estimator} ran in {run.seconds:.1f} s on the {backend} backend: "
             f"{run.backend_description}."
         )
         return notes

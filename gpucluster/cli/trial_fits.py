@@ -69,7 +69,7 @@ def timed_fits(backend: Backend) -> Iterator[dict[str, Any]]:
     """Time whole fits of host rows on the backend and, if that is a device, on the CPU."""
     n_rows = TIMED_ROWS * (GPU_COPIES if backend.on_device else 1)
     X = make_blobs(n_rows, TIMED_FEATURES, centers=8, random_state=0)[0].astype("float32")
-    names = [backend.name, "numba"] if backend.on_device else [backend.name]
+    names = [backend.recorded_name, *["numba"] * backend.on_device]
     for estimator, parameters in TIMED.items():
         make = partial(getattr(gpucluster, estimator), random_state=0, **parameters)
         runs = {name: _timed_fit(make(backend=name), X) for name in names}

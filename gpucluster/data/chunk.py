@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from gpucluster.backend import Backend
-from gpucluster.backend.holes import HoledPasses, holed_passes
-from gpucluster.backend.holes.donors import with_borrowed_cells
+from gpucluster.backend.memory import spans
+from gpucluster.backend.missing.donors import with_borrowed_cells
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -20,9 +20,8 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
-from gpucluster.backend.simd.threads import one_blas_thread
-from gpucluster.backend.sparse import SparseMatrix, SparsePasses
-from gpucluster.backend.tensor import spans
+from gpucluster.backend.sparse import SparseMatrix
+from gpucluster.backend.threads import one_blas_thread
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.sparse import is_sparse, load_sparse, stored_per_row
 from gpucluster.data.validation import check_rows
@@ -57,8 +56,8 @@ def _load_dense(
     centred = X if in_place else xp.empty(X.shape, dtype)
     with np.errstate(invalid="ignore", over="ignore"):
         backend.by_column("subtract", X, shift, centred)
-    holed = reading.missing == "use" and bool(xp.isnan(centred.max()))
-    return centred, check_rows(xp, centred, X, start, holed), holed
+    has_missing = reading.missing == "use" and bool(xp.isnan(centred.max()))
+    return centred, check_rows(xp, centred, X, start, has_missing), has_missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +76,7 @@ class Chunk:
     offset: Array  # (d,) float64, on the backend
     start: int = 0  # the position of its first row among all rows
     reach: float = 0.0  # the largest magnitude in the block, if it came from `load`
-    holed: bool = False  # whether the block may hold NaN
+    has_missing: bool = False  # whether the block may hold NaN
 
     @classmethod
     def load(
@@ -98,16 +97,16 @@ class Chunk:
         xp, shift = backend.xp, backend.upload(offset.astype(np.float64))
         if is_sparse(X):
             X, reach = load_sparse(backend, X, offset.dtype, reading, start)
-            shift, holed = xp.zeros(len(offset)), False
+            shift, has_missing = xp.zeros(len(offset)), False
         else:
-            X, reach, holed = _load_dense(
+            X, reach, has_missing = _load_dense(
                 backend, X, shift, offset.dtype, reading, start, overwrite
             )
         if weights is not None:
             if isinstance(weights, np.ndarray):
                 weights = weights.astype(offset.dtype, copy=False)
             weights = xp.ascontiguousarray(backend.upload(weights), dtype=offset.dtype)
-        return cls(backend, Block(X, weights), shift, start, reach, holed)
+        return cls(backend, Block(X, weights), shift, start, reach, has_missing)
 
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move the chunk."""
@@ -151,15 +150,15 @@ class Chunk:
             rows = self.backend.xp.arange(len(self))[rows]
             return self.block.X[rows.ravel()].toarray().reshape(*rows.shape, len(self.offset))
         X = self.backend.take(self.block.X, rows)
-        X = with_borrowed_cells(self.backend, X, self.block.X) if self.holed else X
+        X = with_borrowed_cells(self.backend, X, self.block.X) if self.has_missing else X
         return self.backend.by_column("add", X, self.offset)
 
     def filled(self, mixture: Gaussians) -> Self:
         """Return the rows with each hole at its conditional mean under one mixture."""
-        if not self.holed:
+        if not self.has_missing:
             return self
-        X = holed_passes(self.backend).conditional_means(self.block, self._local_gaussians(mixture))
-        return replace(self, block=replace(self.block, X=X), holed=False)
+        X = self._passes.conditional_means(self.block, self._local_gaussians(mixture))
+        return replace(self, block=replace(self.block, X=X), has_missing=False)
 
     def subset(self, rows: Array) -> Self:
         """Return a copy of the rows at these positions in the chunk."""
@@ -192,7 +191,7 @@ class Chunk:
         return self._passes.assign(self.block, self._local_centres(centres), scatter)
 
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
-        return self._dense_passes.gaussian(self.block, self._local_gaussians(gaussians), moments)
+        return self._passes.gaussian(self.block, self._local_gaussians(gaussians), moments)
 
     def fuzzy(self, centres: Centres, m: float) -> FuzzySums:
         return self.backend.fuzzy(self.block, self._local_centres(centres), m)
@@ -201,7 +200,7 @@ class Chunk:
         return self._passes.assign_rows(self.block, self._local_centres(centres))
 
     def gaussian_rows(self, gaussians: Gaussians) -> RowScores:
-        return self._dense_passes.gaussian_rows(self.block, self._local_gaussians(gaussians))
+        return self._passes.gaussian_rows(self.block, self._local_gaussians(gaussians))
 
     def fuzzy_rows(self, centres: Centres, m: float) -> RowScores:
         return self.backend.fuzzy_rows(self.block, self._local_centres(centres), m)
@@ -216,12 +215,8 @@ class Chunk:
         return -self.gaussian_rows(mixture.map(lambda array: array[0][:, None])).costs
 
     @property
-    def _passes(self) -> Backend | HoledPasses | SparsePasses:
-        return SparsePasses(self.backend) if self.sparse else self._dense_passes
-
-    @property
-    def _dense_passes(self) -> Backend | HoledPasses:
-        return holed_passes(self.backend) if self.holed else self.backend
+    def _passes(self) -> Any:
+        return self.backend.passes(self.block, self.has_missing)
 
     def _local_centres(self, centres: Centres) -> Centres:
         upload, anchors, cutoffs = self.backend.upload, centres.anchors, centres.cutoffs

@@ -12,8 +12,8 @@ from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array, to_cupy, to_host
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
-from gpucluster.data.holes import marked_by_nan
 from gpucluster.data.local import StreamedRows
+from gpucluster.data.missing import marked_by_nan
 from gpucluster.data.reading import AS_STORED, Reading, is_half, working_dtype
 from gpucluster.data.rows import Rows
 from gpucluster.data.sparse import as_sparse, is_sparse, stored_per_row, stored_values

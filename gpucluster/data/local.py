@@ -13,8 +13,8 @@ import numpy as np
 
 from gpucluster.backend import Backend
 from gpucluster.backend.device_input import is_device_array, to_host
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Block
-from gpucluster.backend.tensor import spans
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.mapped import is_mapped, read_rows, spill
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
@@ -69,8 +69,8 @@ class ResidentRows(LocalRows):
         return len(self.chunk)
 
     @property
-    def holed(self) -> bool:
-        return self.chunk.holed
+    def has_missing(self) -> bool:
+        return self.chunk.has_missing
 
     def chunks(self) -> Iterator[Chunk]:
         yield self.chunk
@@ -131,8 +131,11 @@ class StreamedRows(LocalRows):
                 block.X[chunk.span] = chunk.block.X
                 if block.weights is not None:
                     block.weights[chunk.span] = chunk.block.weights
-                reach, holed = max(whole.reach, chunk.reach), whole.holed or chunk.holed
-                whole = replace(whole, block=block, reach=reach, holed=holed)
+                reach, has_missing = (
+                    max(whole.reach, chunk.reach),
+                    whole.has_missing or chunk.has_missing,
+                )
+                whole = replace(whole, block=block, reach=reach, has_missing=has_missing)
         rows = ResidentRows(whole, self.offset)
         rows.from_device, rows.from_file = self.from_device, self.from_file
         rows.reading = self.reading

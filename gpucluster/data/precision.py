@@ -15,7 +15,12 @@ MOST_VALUES = 1 << 24
 
 def narrowed(rows: Rows, distance: float) -> Rows:
     """Return the rows in float32, if that is small and hardly blurs a `distance`; else `rows`."""
-    if rows.dtype == np.float32 or not isinstance(rows, ResidentRows) or rows.sparse or rows.holed:
+    if (
+        rows.dtype == np.float32
+        or not isinstance(rows, ResidentRows)
+        or rows.sparse
+        or rows.has_missing
+    ):
         return rows
     chunk, backend = rows.chunk, rows.backend
     if chunk.block.X.size > MOST_VALUES or abs(rows.offset).max() > EXTENTS["float32"].most:

@@ -10,8 +10,7 @@ import numpy as np
 
 from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
-from gpucluster.backend.simd.threads import one_blas_thread
-from gpucluster.backend.sparse import SparseMatrix
+from gpucluster.backend.threads import one_blas_thread
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.local import ResidentRows
 from gpucluster.data.rows import PerRow, Rows
@@ -37,10 +36,10 @@ class Reduction(NamedTuple):
             return cls(columns, np.eye(len(columns), dtype=sample.dtype), False)
         lengths = backend.download(X.squared_lengths)
         unit = np.allclose(lengths[lengths > 0], 1, atol=1e-2)
-        X = SparseMatrix(X.data, backend.upload(places.astype(np.int32)), X.indptr, len(columns))
+        X = type(X)(X.data, backend.upload(places.astype(np.int32)), X.indptr, len(columns))
         order = backend.upload(np.argsort(places, kind="stable"))
         starts = backend.upload(np.r_[0, np.bincount(places).cumsum()])
-        transposed = SparseMatrix(X.data[order], X.owners()[order], starts, len(X))
+        transposed = type(X)(X.data[order], X.owners()[order], starts, len(X))
         # The rows' side is kept orthonormal, as it is the shorter.
         basis = backend.upload(rng.standard_normal((len(X), min(N_AXES, len(X)))))
         with one_blas_thread():
@@ -56,7 +55,7 @@ class Reduction(NamedTuple):
         if chunk.sparse:
             places = xp.minimum(xp.searchsorted(columns, X.indices), len(columns) - 1)
             data = X.data * (columns[places] == X.indices)
-            X = SparseMatrix(data, places.astype(np.int32), X.indptr, len(columns))
+            X = type(X)(data, places.astype(np.int32), X.indptr, len(columns))
         else:
             X = X[:, columns].astype(np.float64)
         with one_blas_thread():

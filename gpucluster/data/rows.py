@@ -9,7 +9,7 @@ from typing import Self, TypeAlias, TypeVar
 import numpy as np
 
 from gpucluster.backend import Backend
-from gpucluster.backend.holes.sums import ObservedSums, cell_counts, completed
+from gpucluster.backend.missing.sums import ObservedSums, cell_counts, completed
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -23,7 +23,7 @@ from gpucluster.backend.records import (
 from gpucluster.backend.updates import TINY
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.reading import AS_STORED
-from gpucluster.data.summary import Summary, probe_gap, probe_positions
+from gpucluster.data.summary import Summary, local_scales, probe_positions
 from gpucluster.data.validation import EXTENTS
 
 T = TypeVar("T")
@@ -46,7 +46,10 @@ class Census:
         weights = chunk.block.weights
         n_weighted = len(chunk) if weights is None else int((weights > 0).sum())
         return cls(
-            chunk.assign(everything, "diagonal"), n_weighted, chunk.reach, chunk.backend.name
+            chunk.assign(everything, "diagonal"),
+            n_weighted,
+            chunk.reach,
+            chunk.backend.recorded_name,
         )
 
     def __add__(self, other: Self) -> Self:
@@ -134,7 +137,7 @@ class Rows(ABC):
         return self.reduce(Census.of)
 
     @property
-    def holed(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether any cell may be missing. Unless the rows are resident, the census tells."""
         return self.reading.missing == "use" and isinstance(self.census.sums, ObservedSums)
 
@@ -162,7 +165,7 @@ class Rows(ABC):
             return np.full(self.n_features, np.sqrt(self.summary.variance.sum()) or 1.0)
 
         deviations = np.sqrt(self.summary.variance)
-        gaps = self.probe(lambda probe: probe_gap(probe, n_observations))
+        gaps = self.probe(lambda probe: local_scales(probe.backend, probe.block, n_observations))
         units = np.minimum(deviations, self.backend.download(gaps))
         # In these units, the farthest row still has to be within the dtype's range.
         reach = deviations * np.sqrt(n_observations)
@@ -183,7 +186,7 @@ def _extremes(chunk: Chunk) -> list[Array]:
     xp, X = chunk.backend.xp, chunk.block.X
     if chunk.block.weights is not None:
         X = X[xp.flatnonzero(chunk.weights)]
-    low, high = (xp.fmin(X, xp.inf), xp.fmax(X, -xp.inf)) if chunk.holed else (X, X)
+    low, high = (xp.fmin(X, xp.inf), xp.fmax(X, -xp.inf)) if chunk.has_missing else (X, X)
     return [low.min(axis=0) + chunk.offset, high.max(axis=0) + chunk.offset] if len(X) else []
 
 
@@ -207,8 +210,8 @@ class DividedRows(Rows):
         return self._source.n_rows
 
     @property
-    def holed(self) -> bool:
-        return self._source.holed
+    def has_missing(self) -> bool:
+        return self._source.has_missing
 
     def reduce(self, function: Callable[[Chunk], T]) -> T:
         return self._source.reduce(self._after_dividing(function))

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.formulas import inverse_cdf
 from gpucluster.backend.records import Array, Block, Centres, Record
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.local import ResidentRows
 from gpucluster.data.rows import Rows
-from gpucluster.data.summary import inverse_cdf
 
 PILOT_ROUNDS = 6
 MOST_PILOTS_A_ROUND = 8
@@ -98,7 +98,9 @@ def _gather(rows: Rows, positions: Array, chances: Array | None = None) -> Resid
         summary = replace(summary, n_effective=1 / (1 / summary.n_effective + noise))
         block = Block(block.X, weights.astype(rows.dtype))
     offset = rows.backend.upload(rows.offset.astype(np.float64))
-    sample = ResidentRows(Chunk(rows.backend, block, offset, holed=rows.holed), rows.offset)
+    sample = ResidentRows(
+        Chunk(rows.backend, block, offset, has_missing=rows.has_missing), rows.offset
+    )
     sample.summary, sample.units, sample.reading = summary, rows.units, rows.reading
     return sample
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.backend import Backend
+from gpucluster.backend import Backend, select_backend
+from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.sparse import SparseMatrix
 from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.validation import check_rows, check_table, refuse_value, refuse_zero_row
@@ -38,7 +39,8 @@ def as_sparse(X: Any) -> SparseMatrix:
             f"X stores values outside its {X.shape[1]} columns, or has 2**31 columns or more. "
             "Build it again with the right shape."
         )
-    return SparseMatrix(X.data[: X.nnz], X.indices[: X.nnz], X.indptr, X.shape[1])
+    rows = SparseMatrix(X.data[: X.nnz], X.indices[: X.nnz], X.indptr, X.shape[1])
+    return select_backend("cupy", X.data).upload_sparse(rows) if is_device_array(X.data) else rows
 
 
 def load_sparse(
@@ -46,7 +48,7 @@ def load_sparse(
 ) -> tuple[SparseMatrix, float]:
     """Return checked rows on the backend in `dtype`, and their largest magnitude."""
     xp, X = backend.xp, as_sparse(X)
-    X = X.holding(X.data.astype(working_dtype(X.dtype), copy=False)).moved(backend.upload)
+    X = backend.upload_sparse(X.holding(X.data.astype(working_dtype(X.dtype), copy=False)))
     finite = xp.isfinite(X.data)
     if not bool(finite.all()):
         at = int(finite.argmin())

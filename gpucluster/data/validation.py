@@ -17,19 +17,21 @@ EXTENTS = {"float32": Range(1e-14, 1e13), "float64": Range(1e-120, 1e120)}
 WEIGHTS = {"float32": Range(1e-9, 1e9), "float64": Range(1e-50, 1e50)}
 
 
-def check_rows(xp: Any, centred: Array, original: Array, start: int, holed: bool = False) -> float:
+def check_rows(
+    xp: Any, centred: Array, original: Array, start: int, has_missing: bool = False
+) -> float:
     """Return the largest centred magnitude, or raise if a value is not finite or out of range.
 
-    The rows are numbered from `start`. If they are `holed`, NaN is passed over.
+    The rows are numbered from `start`. If they are `has_missing`, NaN is passed over.
     """
     most = EXTENTS[centred.dtype.name].most
-    if holed:
+    if has_missing:
         reach = float(xp.fmax(abs(centred), 0).max())
     else:
         reach = max(float(centred.max()), -float(centred.min()))  # both are NaN, or neither
     if reach <= most:
         return reach
-    check_finite(xp, xp.where(xp.isnan(original), 0, original) if holed else original, start)
+    check_finite(xp, xp.where(xp.isnan(original), 0, original) if has_missing else original, start)
     raise ValueError(
         f"X has values more than {most:g} apart, whose squares are too large for "
         f"{centred.dtype}. {_rescale('X', centred.dtype)}"

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpucluster.backend.device_input import is_device_array, on_current_device, to_cupy
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array
-from gpucluster.backend.tensor import spans
 from gpucluster.data.local import CHUNK_VALUES
 from gpucluster.data.mapped import read_rows
 from gpucluster.data.validation import check_weight_shape, check_weights

@@ -35,7 +35,7 @@ class AugmentedKMeans(CentreModel):
     tol : float, default=1e-5
         Stop when the sum of squares repeats to within this share. A run that cycles stops at
         the best state of its cycle.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

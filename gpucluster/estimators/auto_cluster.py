@@ -6,8 +6,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from gpucluster.autocluster.cells import finished
+from gpucluster.autocluster.evidence import Inquiry
+from gpucluster.autocluster.noise import noise_ceilings
+from gpucluster.autocluster.tree import by_group, cut_tree, in_one_shape, likeliest
+from gpucluster.autocluster.verdict import decide
+from gpucluster.backend.formulas import posteriors
 from gpucluster.backend.records import Array, Gaussians
-from gpucluster.backend.tensor import posteriors
 from gpucluster.data import Chunk, Rows
 from gpucluster.data.reading import METRICS, MISSING
 from gpucluster.data.reduction import Reduction, dense_sample, on_dense
@@ -22,11 +27,6 @@ from gpucluster.estimators.bases.estimator import (
 )
 from gpucluster.estimators.bases.parameters import above, integer, one_of
 from gpucluster.estimators.genetic_gaussian_mixture import holding
-from gpucluster.grouping.cells import finished
-from gpucluster.grouping.evidence import Inquiry
-from gpucluster.grouping.noise import noise_ceilings
-from gpucluster.grouping.tree import by_group, cut_tree, in_one_shape, likeliest
-from gpucluster.grouping.verdict import decide
 from gpucluster.search.mixture_search import ROWS_PER_COMPONENT
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.sphere import directions
@@ -70,7 +70,7 @@ class AutoCluster(Clusterer, Search):
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
         The graph takes at most 20,000 of them.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

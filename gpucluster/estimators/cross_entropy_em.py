@@ -46,7 +46,7 @@ class CrossEntropyEM(SubsampleModel):
     max_iter : int, default=300
     tol : float, default=1e-4
         Limits of the final EM, as in `GaussianMixture`.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

@@ -32,7 +32,7 @@ class FuzzyCMeans(FuzzyModel):
     max_iter : int, default=300
     tol : float, default=1e-8
         Stop when moving the centres lowers the objective by at most this share.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

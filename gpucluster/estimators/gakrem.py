@@ -44,7 +44,7 @@ class GAKREM(Clusterer, Search, MixtureModel):
         Limits of the final EM, as in `GaussianMixture`.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

@@ -78,7 +78,7 @@ class GaussianMixture(MixtureModel, Incremental):
     missing : {"error", "use"}, default="error"
         With "use", a row may have NaN, ``pd.NA`` or masked cells. EM then maximises the
         likelihood of the observed cells.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool or int, default=False
 

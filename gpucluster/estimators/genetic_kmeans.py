@@ -49,7 +49,7 @@ class GeneticKMeans(Search, CentreModel):
     missing : {"error", "use"}, default="error"
         With "use", a row may have NaN, ``pd.NA`` or masked cells. Distances and centres are then
         taken over the observed cells. Such rows must be dense, and the metric Euclidean.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

@@ -3,7 +3,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.backend.holes.sums import cell_counts
+from gpucluster.backend.missing.sums import cell_counts
 from gpucluster.backend.records import Centres
 from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import ResidentRows, Rows
@@ -78,7 +78,7 @@ class KMeans(CentreModel, Incremental):
     missing : {"error", "use"}, default="error"
         With "use", a row may have NaN, ``pd.NA`` or masked cells. Distances and centres are then
         taken over the observed cells. Such rows must be dense, and the metric Euclidean.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool or int, default=False
 

@@ -34,7 +34,7 @@ class LabelGA(CentreModel):
         The chance that two parents, with their labels aligned, swap the tails of their strings.
     mutation_rate : float, default=None
         The chance that a label changes. None changes one label in a child, on average.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

@@ -34,7 +34,7 @@ class LikelihoodCV(Clusterer, Search, MixtureModel):
         Limits of each EM run, as in `GaussianMixture`. A rise below `tol` is no rise.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

@@ -3,14 +3,14 @@ from typing import Any
 import numpy as np
 
 from gpucluster.backend.device_input import to_host
-from gpucluster.backend.tensor import spans
+from gpucluster.backend.memory import spans
+from gpucluster.consensus.accumulation import Consensus, Ensemble, Lookup, accumulate
+from gpucluster.consensus.partitions import Partitions, as_codes
 from gpucluster.data import Rows, importance_sample
 from gpucluster.data.rows import PerRow
 from gpucluster.data.weights import as_weights
 from gpucluster.estimators.bases.estimator import Clusterer, require_rows, warn
 from gpucluster.estimators.bases.parameters import integer, validated
-from gpucluster.grouping.consensus import Consensus, Ensemble, Lookup, accumulate
-from gpucluster.grouping.partitions import Partitions, as_codes
 from gpucluster.solvers.labelled import labelled_means
 
 MOST_ROWS = 1 << 18
@@ -38,7 +38,7 @@ class ProbabilityAccumulation(Clusterer):
     max_nodes : int, default=10000
         With more nodes than this, or more than 262,144 rows (fewer beyond 128 columns), a sample
         is linked. Every other row, like a new one, joins the group that its clusters vote for.
-    backend : {"auto", "cupy", "numba", "numpy"}, default="auto"
+    backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
 

@@ -110,10 +110,10 @@ def clusters(
 def _completed(rows: Any, labels: np.ndarray, spherical: bool) -> Any:
     """Return rows to project: a hole takes its cluster's mean, and for cosine lengths are 1."""
     if not is_sparse(rows) and np.isnan(rows).any():
-        holed = np.ma.masked_invalid(rows)
-        overall = holed.mean(axis=0).filled(0)
+        has_missing = np.ma.masked_invalid(rows)
+        overall = has_missing.mean(axis=0).filled(0)
         for label in np.unique(labels):
-            own = holed[labels == label]
+            own = has_missing[labels == label]
             rows[labels == label] = own.filled(own.mean(axis=0).filled(overall))
     return normalize(rows) if spherical else rows
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.backend.tensor import spans
+from gpucluster.backend.memory import spans
 from gpucluster.data import is_lazy
 from gpucluster.data.sparse import is_sparse
 from gpucluster.report.contrast import description

@@ -30,7 +30,7 @@ class Sums:
     def of(cls, backend: Backend, X: Any, labels: Array, k: int) -> Self:
         xp, (n, d) = backend.xp, X.shape
         inside, slots = labels >= 0, xp.maximum(labels, 0).astype(np.int32)
-        matrix = as_sparse(X) if is_sparse(X) else _with_every_entry(xp, X)
+        matrix = as_sparse(X) if is_sparse(X) else _with_every_entry(backend, X)
         values = matrix.data.astype(np.float64, copy=False)
         finite = xp.isfinite(values)
 
@@ -172,11 +172,11 @@ class Tally:
         )
 
 
-def _with_every_entry(xp: Any, X: Array) -> SparseMatrix:
+def _with_every_entry(backend: Backend, X: Array) -> SparseMatrix:
     """View dense rows as sparse ones, whose sums by label have the same bits on any run."""
-    n, d = X.shape
+    xp, (n, d) = backend.xp, X.shape
     columns = xp.tile(xp.arange(d, dtype=np.int32), n)
-    return SparseMatrix(X.ravel(), columns, xp.arange(n + 1) * d, d)
+    return backend.upload_sparse(SparseMatrix(X.ravel(), columns, xp.arange(n + 1) * d, d))
 
 
 def _counted(cells: pl.DataFrame) -> pl.DataFrame | None:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Centres, Population
-from gpucluster.backend.simd.threads import one_blas_thread
-from gpucluster.backend.tensor import spans
+from gpucluster.backend.threads import one_blas_thread
 from gpucluster.backend.updates import TINY
 from gpucluster.data import Rows
 from gpucluster.search.evolution import Encoding, Scored

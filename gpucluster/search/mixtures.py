@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpucluster.backend.formulas import inverse_cdf
 from gpucluster.backend.records import Array, Block, Population
 from gpucluster.backend.states import Mixtures
 from gpucluster.data import ResidentRows, Rows
-from gpucluster.data.summary import inverse_cdf
 from gpucluster.search import mixture_operators as operators
 from gpucluster.search.evolution import Encoding, Scored
 from gpucluster.search.mixture_operators import as_matrices, packed, sizes_of, variances_of

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpucluster.backend.formulas import inverse_cdf
 from gpucluster.backend.records import Array, Centres, Population
 from gpucluster.data import ResidentRows
-from gpucluster.data.summary import inverse_cdf
 from gpucluster.search.evolution import Encoding, G, Scored
 from gpucluster.search.selection import tournament
 from gpucluster.search.strings import Breeding, with_elite

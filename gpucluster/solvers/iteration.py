@@ -91,7 +91,7 @@ def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
 
 def plain_chunk(rows: Rows) -> Chunk | None:
     """Return the rows as one chunk, if they are one, and its passes are the backend's own."""
-    if not isinstance(rows, ResidentRows) or rows.sparse or rows.holed:
+    if not isinstance(rows, ResidentRows) or rows.sparse or rows.has_missing:
         return None
     return rows.chunk
 

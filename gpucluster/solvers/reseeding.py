@@ -74,10 +74,7 @@ def worst_rows(rows: Rows, centres: Centres, count: int) -> WorstRows:
         costs = scores.costs * (tile.weights > 0)
         if centres.masks is not None:
             costs *= tile.backend.upload(centres.masks[:, tile.span])
-        if tile.backend.on_device:  # where a sort is precompiled, and a partition is not
-            far = xp.argsort(-costs, axis=1)[:, :count]
-        else:
-            far = np.argpartition(-costs, min(count, len(tile)) - 1, axis=1)[:, :count]
+        far = tile.backend.largest(costs, count)
         at = xp.arange(len(costs))[:, None], far
         return WorstRows(costs[at], scores.labels[at], tile.weights[far], tile.take(far))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucluster.backend.holes.sums import cell_counts
+from gpucluster.backend.missing.sums import cell_counts
 from gpucluster.backend.records import Centres, Moments
 from gpucluster.backend.states import Mixtures, Progress, Smoothing
 from gpucluster.backend.updates import TINY, maximise

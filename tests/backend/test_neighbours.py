@@ -58,4 +58,4 @@ def test_no_table_of_all_pairs_is_made(monkeypatch):
 def test_scores_that_overflow_lead_to_no_row_beyond_the_table():
     X = np.random.default_rng(0).normal(size=(30, 4)).astype(np.float32)
     X[0] = 1e30
-    assert found(select_backend("numba"), X, 29).positions.max() < len(X)
+    assert found(select_backend("cpu"), X, 29).positions.max() < len(X)

@@ -25,12 +25,12 @@ def no_backend_variable(monkeypatch):
     ("n_rows", "n_features", "visits", "name"),
     [
         (342, 5, SEARCH_VISITS, "numpy"),
-        (1000, 2, SEARCH_VISITS, "numba"),
-        (5000, 8, SEARCH_VISITS, "numba"),
+        (1000, 2, SEARCH_VISITS, "cpu"),
+        (5000, 8, SEARCH_VISITS, "cpu"),
         (20_000, 8, SEARCH_VISITS, "cupy"),
         (10_000, 4, solver_visits(3, 1), "numpy"),
-        (10_000, 4, solver_visits(3, 1000), "numba"),
-        (100_000, 8, solver_visits(8, 1), "numba"),
+        (10_000, 4, solver_visits(3, 1000), "cpu"),
+        (100_000, 8, solver_visits(8, 1), "cpu"),
         (100_000, 768, solver_visits(8, 1), "cupy"),
     ],
 )
@@ -59,8 +59,8 @@ def test_new_rows_get_the_backend_of_the_fit_or_a_stronger_one():
     small, large = GaussianMixture(3).fit(X[:300]), GaussianMixture(3).fit(X)
     assert (small.backend_, large.backend_) == ("numpy", "numba")
     assert backend_name_for(small, X[:300]) == "numpy"
-    assert backend_name_for(small, np.tile(X, (10, 1))) == "numba"
-    assert backend_name_for(large, X[:1]) == "numba"
+    assert backend_name_for(small, np.tile(X, (10, 1))) == "cpu"
+    assert backend_name_for(large, X[:1]) == "cpu"
     assert_array_equal(large.predict(X), large.labels_)
 
 

@@ -42,7 +42,7 @@ def test_without_a_gpu_it_checks_the_cpu_and_names_the_extra(capsys, monkeypatch
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert main(["doctor"]) == 0
     report = capsys.readouterr().out
-    assert report.startswith("Backend: numba")
+    assert report.startswith("Backend: cpu")
     assert "CuPy is not installed" in report
     assert "uses numpy up to 4,000 values" in report
     assert "stays on the CPU" not in report

@@ -87,7 +87,7 @@ def test_a_method_that_needs_k_is_given_one(command, points):
 def test_each_backend_fits_and_labels(backend_name, command, points):
     summary = command.summary("fit", "points.csv", *KMEANS, "--backend", backend_name)
     assert (summary["backend"], [c["size"] for c in summary["clusters"]]) == (
-        backend_name,
+        {"cpu": "numba"}.get(backend_name, backend_name),  # the released name stays in JSON
         [30] * 3,
     )
 

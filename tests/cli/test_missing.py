@@ -19,7 +19,7 @@ def holes(tmp_path):
     pd.DataFrame(X, columns=[*"abcd"]).assign(note="n").to_csv(tmp_path / "t.csv", index=False)
 
 
-def test_rows_with_holes_are_dropped_unasked_and_the_option_is_named(command):
+def test_rows_with_missing_are_dropped_unasked_and_the_option_is_named(command):
     assert "--missing use labels" in command.succeeds("fit", "t.csv", *KMEANS, "-o", "o.npy").err
     np.testing.assert_array_equal(np.load("o.npy") == -2, HOLED)
 

@@ -26,7 +26,7 @@ def gpu(monkeypatch):
 
 
 def assert_same_fit(model):
-    expected = make("KMeans", backend="numba").fit(X, sample_weight=WEIGHTS)
+    expected = make("KMeans", backend="cpu").fit(X, sample_weight=WEIGHTS)
     assert model.backend_ == "cupy"
     assert_allclose(model.cluster_centers_, expected.cluster_centers_)
     assert_array_equal(model.labels_, expected.labels_)
@@ -45,7 +45,7 @@ def test_a_file_moves_to_the_device_if_it_fits_and_else_streams_through(gpu, map
 @pytest.mark.parametrize("room", [True, False])
 def test_sampling_device_rows_brings_none_to_the_host(gpu, room):
     gpu.free_bytes = X.nbytes * (10 if room else 1)
-    backend, host = select_backend("cupy"), select_backend("numba")
+    backend, host = select_backend("cupy"), select_backend("cpu")
     table, weights, traffic = backend.upload(X), backend.upload(WEIGHTS), gpu.record()
     sample = importance_sample(open_rows(table, weights, backend), 300, np.random.default_rng(0))
     assert max(traffic.downloads) <= X[0].nbytes
@@ -59,7 +59,7 @@ def test_sampling_device_rows_brings_none_to_the_host(gpu, room):
 def test_workers_with_gpus(gpu, monkeypatch, client_has_gpu, blocks):
     def select(name, X=None, **options):
         on_client = X is None
-        return select_backend("numba" if on_client and not client_has_gpu else name, X, **options)
+        return select_backend("cpu" if on_client and not client_has_gpu else name, X, **options)
 
     monkeypatch.setattr(dask_rows, "select_backend", select)
     lazy = da.from_array(X, chunks=((0, 1, 89, 2910), 2))
@@ -72,6 +72,6 @@ def test_workers_with_gpus(gpu, monkeypatch, client_has_gpu, blocks):
 
 
 def test_dask_cuda_sees_a_chunk_as_device_memory_only_if_it_is(gpu):
-    for name in ("cupy", "numba"):
+    for name in ("cupy", "cpu"):
         chunk = open_rows(X[:9], None, select_backend(name)).chunk
         assert hasattr(chunk, "__cuda_array_interface__") == (name == "cupy")

@@ -17,7 +17,7 @@ LABELS = cdist(X, POINTS).argmin(axis=1)
 
 
 def open_in(store, X=X, weights=None):
-    return opened(as_table(store(X)), None if weights is None else store(weights), "numba")
+    return opened(as_table(store(X)), None if weights is None else store(weights), "cpu")
 
 
 @pytest.mark.parametrize("factor", [1, 1e-3])

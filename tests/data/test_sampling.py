@@ -19,7 +19,7 @@ def draw(rows, size, seed=0, least=1):
 
 
 def rows_of(X, weights=None):
-    return open_rows(X, weights, select_backend("numba"))
+    return open_rows(X, weights, select_backend("cpu"))
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,7 @@ def test_sums_are_unbiased(weighted):
 
 def test_the_sample_does_not_depend_on_where_rows_live(store):
     X, weights = blobs(1500, 2, 3)[0], np.random.default_rng(1).random(1500)
-    with opened(as_table(store(X)), weights, "numba") as rows:
+    with opened(as_table(store(X)), weights, "cpu") as rows:
         sample = draw(rows, 200)
     for ours, expected in zip(sample, draw(rows_of(X, weights), 200), strict=True):
         assert_allclose(ours, expected)

@@ -70,5 +70,5 @@ def test_shifting_and_scaling_change_no_partition(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_cpu_backends_agree(name):
     X = touching_groups(1)
-    reference, fused = (make(name, backend=each).fit_predict(X) for each in ("numpy", "numba"))
+    reference, fused = (make(name, backend=each).fit_predict(X) for each in ("numpy", "cpu"))
     assert adjusted_rand_score(reference, fused) == 1

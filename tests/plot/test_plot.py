@@ -118,7 +118,7 @@ def test_sparse_rows_are_drawn(k, projection, ax):
     assert agreement(plot.clusters(model, rows, ax=ax, projection=projection)) == 1
 
 
-def test_rows_with_holes_are_projected_but_have_no_place_in_their_columns():
+def test_rows_with_missing_are_projected_but_have_no_place_in_their_columns():
     rows, (projected, plain) = blobs(90, 4, 3)[0], Figure().subplots(2)
     rows[:5, 0] = rows[5:9, 3] = np.nan
     model = make_pipeline(SimpleImputer(), make("KMeans")).fit(rows)

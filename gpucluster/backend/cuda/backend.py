@@ -14,7 +14,11 @@ from gpucluster.backend.cuda.fused import FusedPass, ReseedingPass
 from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
+from gpucluster.backend.cuda.profiles import profiles
 from gpucluster.backend.cuda.seeding import greedy_seeds
+from gpucluster.backend.cuda.selection import DeviceScreen
+from gpucluster.backend.cuda.sparse import DeviceSparseMatrix
+from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.interface import Backend
 from gpucluster.backend.records import (
     Array,
@@ -30,6 +34,7 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
+from gpucluster.backend.sparse import SparseMatrix
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
 
 T = TypeVar("T")
@@ -156,6 +161,32 @@ class CudaBackend(Backend):
             columns.by_column(self.xp, operation, X, operands, out)
             return out
 
+    def largest(self, values: Array, count: int) -> Array:
+        return self.xp.argsort(-values, axis=1)[:, :count]  # precompiled, as a partition is not
+
+    def typical_gaps(self, probe: Block, n_gaps: int) -> np.ndarray:
+        return self.download(columns.typical_gaps(self.xp, probe, n_gaps))
+
+    def median_gaps(self, probe: Block) -> np.ndarray:
+        return self.download(columns.median_gaps(self.xp, probe))
+
+    def screen(self, X: Array, rounding: float) -> DeviceScreen:
+        return DeviceScreen(self, X, rounding)
+
+    def profiles(
+        self, block: Block, log_joint: Array, pairs: Array, normals: Array, edges: Array
+    ) -> tuple[Array, Array]:
+        return profiles(self.xp, block, log_joint, pairs, normals, edges)
+
+    def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
+        return _host().move_nodes(network, labels)
+
+    def contract(self, edges: Edges, labels: np.ndarray) -> Edges:
+        return _host().contract(edges, labels)
+
+    def upload_sparse(self, X: SparseMatrix) -> SparseMatrix:
+        return DeviceSparseMatrix.moved(X, self.upload)
+
     def upload(self, array: Array) -> Array:
         with self.activate():
             return self.xp.asarray(array)
@@ -235,7 +266,7 @@ class CudaBackend(Backend):
                         raise MemoryError(
                             f"The device ran out of memory even with the smallest tiles ({error}). "
                             "Free some, fit fewer models or clusters at once, or use "
-                            'backend="numba".'
+                            'backend="cpu".'
                         ) from error
                     _release_foreign_caches()
                     budget //= 2
@@ -246,6 +277,13 @@ class CudaBackend(Backend):
     def _properties(self) -> dict[str, Any]:
         device = self.xp.cuda.runtime.getDevice() if self.device is None else self.device
         return _device_properties(self.xp, device)
+
+
+def _host() -> Backend:
+    """Return the backend for work that no device can share, as each step depends on the last."""
+    from gpucluster.backend.simd import SimdBackend  # which loads the compiler
+
+    return SimdBackend()
 
 
 def _are_positions(rows: Any) -> bool:

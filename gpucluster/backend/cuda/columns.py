@@ -42,13 +42,11 @@ def by_column(xp: Any, operation: Operation, X: Array, operands: Array, out: Arr
 
 
 def typical_gaps(xp: Any, probe: Block, n_gaps: int) -> Array:
-    """Return the geometric mean of the open gaps between `n_gaps` + 1 quantiles of each column."""
     assert n_gaps <= MOST_GAPS
     return _of_columns(xp, "typical_gaps", probe, np.int32(n_gaps))
 
 
 def median_gaps(xp: Any, probe: Block) -> Array:
-    """Return the lower median of the gaps between each column's distinct values, or zero."""
     return _of_columns(xp, "median_gaps", probe, xp.empty(probe.X.size, np.float64))
 
 

@@ -24,8 +24,8 @@ from gpucluster.backend.cuda.programs import (
     ceil_div,
     dense,
 )
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Centres, Gaussians, Population, RowScores
-from gpucluster.backend.tensor import spans
 
 THREADS = 128
 WARPS = THREADS // WARP

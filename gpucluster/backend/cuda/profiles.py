@@ -21,11 +21,6 @@ def profiles(
     normals: np.ndarray,
     edges: np.ndarray,
 ) -> tuple[Array, Array]:
-    """Sum the masses m: each row's weight w times its posteriors, from the ``(K, n)`` `log_joint`.
-
-    Return each component's ``(3, K)`` sums of m, m w and m log density, and each pair's
-    ``(E, edges)`` sums of m clip(edge - normal . x, 0, 1).
-    """
     (n, d), dtype, K = block.X.shape, block.X.dtype, len(log_joint)
     program, weights = profiles_program(dtype, edges.shape[1]), dense(xp, block.weights, dtype)
     masses, log_densities = xp.empty((K, n), np.float64), xp.empty(n, np.float64)

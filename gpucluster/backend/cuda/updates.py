@@ -14,6 +14,7 @@ from gpucluster.backend.cuda.programs import (
     dense,
     floor_power_of_two,
 )
+from gpucluster.backend.formulas import whiten_by_halves
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -25,7 +26,6 @@ from gpucluster.backend.records import (
     ReseedingSums,
 )
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
-from gpucluster.backend.tensor import whiten_by_halves
 
 MOST_THREADS = 256
 VALUES_PER_THREAD = 4

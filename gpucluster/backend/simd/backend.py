@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.interface import T
 from gpucluster.backend.records import (
     Array,
@@ -19,12 +20,14 @@ from gpucluster.backend.records import (
     RowScores,
     Scatter,
 )
-from gpucluster.backend.simd import pruning, schedule, seeding
+from gpucluster.backend.simd import graphs, pruning, schedule, seeding
 from gpucluster.backend.simd.cholesky import Matrices
 from gpucluster.backend.simd.compiler import processor
 from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Variant
+from gpucluster.backend.simd.missing.passes import CompiledMissingPasses
+from gpucluster.backend.simd.selection import SimdScreen
 from gpucluster.backend.simd.stepping import CompiledUpdates
-from gpucluster.backend.simd.threads import allowed_threads, map_jobs, one_blas_thread
+from gpucluster.backend.threads import allowed_threads, map_jobs, one_blas_thread
 
 WIDEST_FACTORED = 128
 """Larger covariances are split by halves, with BLAS products, down to this size."""
@@ -200,7 +203,8 @@ class SimdBackend(CompiledUpdates):
         threadpoolctl allow at the time of each pass. Results do not depend on it.
     """
 
-    name = "numba"
+    name = "cpu"
+    recorded_name = "numba"
 
     def __init__(self, n_threads: int | None = None) -> None:
         self.n_threads = n_threads
@@ -275,6 +279,18 @@ class SimdBackend(CompiledUpdates):
         )
         schedule.run_whiten(matrices, self.n_threads)
         return whiteners
+
+    def missing_passes(self) -> CompiledMissingPasses:
+        return CompiledMissingPasses(self, self.whiten, self.n_threads)
+
+    def screen(self, X: Array, rounding: float) -> SimdScreen:
+        return SimdScreen(self, X, rounding)
+
+    def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
+        return graphs.regrouped(network, labels)
+
+    def contract(self, edges: Edges, labels: np.ndarray) -> Edges:
+        return graphs.contracted(edges, labels)
 
     def _rows(self, variant: Variant, arguments: Arguments) -> RowScores:
         shape = arguments.n_models, arguments.n_rows

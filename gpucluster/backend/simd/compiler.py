@@ -87,7 +87,7 @@ def _build(write: Writer, variant: tuple, task: tuple, arguments: tuple) -> Call
     """
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         raise RuntimeError(
-            'The "numba" backend has only compiled kernels. Unset NUMBA_DISABLE_JIT, or use '
+            'The "cpu" backend has only compiled kernels. Unset NUMBA_DISABLE_JIT, or use '
             'backend="numpy".'
         )
     inputs = _scratch.buffer, task, arguments

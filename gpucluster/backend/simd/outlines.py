@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucluster.backend.memory import spans
 from gpucluster.backend.simd.cholesky import Span
 from gpucluster.backend.simd.compiler import StagedArray
 from gpucluster.backend.simd.frame import ROW_MULTIPLE
@@ -28,7 +29,6 @@ from gpucluster.backend.simd.staging import (
     minimum,
     sqrt,
 )
-from gpucluster.backend.tensor import spans
 
 STAGE_AXES = ROW_MULTIPLE
 STAGE_VALUES = STAGE_AXES + 1

@@ -17,7 +17,7 @@ from gpucluster.backend.simd.outlines import same_block
 from gpucluster.backend.simd.panels import Precision, in_panels
 from gpucluster.backend.simd.schedule import run_spans
 from gpucluster.backend.simd.subspace import Subspace
-from gpucluster.backend.simd.threads import one_blas_thread
+from gpucluster.backend.threads import one_blas_thread
 
 FEWEST_SLOTS, FEWEST_FEATURES, FEWEST_VALUES, FEWEST_ROWS = 64, 64, 1 << 15, 256
 """Below any of these, the fused sweep is as fast. The values are those of one model's centres."""

@@ -16,7 +16,7 @@ from gpucluster.backend.simd.cholesky import Batch, Matrices, Span, invert_facto
 from gpucluster.backend.simd.compiler import Writer, compiled, launch
 from gpucluster.backend.simd.frame import ROW_MULTIPLE, Arguments, Task, Variant, round_up
 from gpucluster.backend.simd.passes import sweep
-from gpucluster.backend.simd.threads import allowed_threads, run_tasks
+from gpucluster.backend.threads import allowed_threads, run_tasks
 
 WORK_PER_THREAD = 5_000_000
 """Multiply-adds of float32 values that repay waking a thread: about 120 microseconds."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucluster.backend.neighbours import TensorScreen
 from gpucluster.backend.simd.compiler import StagedArray, compiled, launch
 from gpucluster.backend.simd.lanes import lane_bits
 from gpucluster.backend.simd.panels import Precision
@@ -22,7 +23,7 @@ from gpucluster.backend.simd.staging import (
 )
 
 
-class Table(NamedTuple):
+class Targets(NamedTuple):
     d: Any
     X: Any  # (n, d), flat
 
@@ -37,17 +38,18 @@ class Picks(NamedTuple):
     worst: Any  # (m,) out: the highest of those scores
 
 
-def picked(X: np.ndarray, queries: np.ndarray, scores: np.ndarray, count: int) -> tuple[Any, ...]:
-    """Return the last three arrays of `Picks`. X and `scores` are contiguous."""
-    m = len(queries)
-    out = np.empty((m, count), np.int64), np.empty((m, count), X.dtype), np.empty(m, X.dtype)
-    picks = Picks(*(array.ravel() for array in (queries.astype(np.int64), scores, *out)))
-    table = Table(X.shape[1], X.ravel())
-    launch(compiled(select_rows, Precision(X.dtype.name), picks, table), table, picks)
-    return out
+class SimdScreen(TensorScreen):
+    def _picked(self, queries: np.ndarray, scores: np.ndarray, count: int) -> tuple[Any, ...]:
+        """Return the last three arrays of `Picks`."""
+        X, m = self.X, len(queries)
+        out = np.empty((m, count), np.int64), np.empty((m, count), X.dtype), np.empty(m, X.dtype)
+        picks = Picks(*(array.ravel() for array in (queries.astype(np.int64), scores, *out)))
+        table = Targets(X.shape[1], X.ravel())
+        launch(compiled(select_rows, Precision(X.dtype.name), picks, table), table, picks)
+        return out
 
 
-def select_rows(precision: Precision, _: StagedArray, picks: Picks, table: Table) -> Value:
+def select_rows(precision: Precision, _: StagedArray, picks: Picks, table: Targets) -> Value:
     m, lanes, rest = picks.queries.size, precision.lanes, Variable(0)
     n, count = picks.scores.size // m, picks.positions.size // m
     for i in loop(0, m):

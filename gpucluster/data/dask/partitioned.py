@@ -200,7 +200,7 @@ def _open(
         offset, workers_on_device = _choose_offset(blocks, weights, backend_name, reading)
     backend = select_backend(backend_name, gpu_required=False)
     if backend.on_device and not workers_on_device:
-        backend = select_backend("numba")  # models must be arrays that the workers can read
+        backend = select_backend("cpu")  # models must be arrays that the workers can read
     loader = Loader(backend_name, offset.astype(dtype), fitting, reading)
     rows = PartitionedRows(source, X, None if fitting else weights, backend, loader)
     if fitting:

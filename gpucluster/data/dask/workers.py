@@ -63,7 +63,9 @@ def run(function: Callable[[Chunk], Any], chunk: Chunk, *more: Chunk) -> Any:
     with backend.activate():
         if more:
             block = _joined(backend, [one.block for one in (chunk, *more)])
-            chunk = replace(chunk, block=block, holed=any(one.holed for one in (chunk, *more)))
+            chunk = replace(
+                chunk, block=block, has_missing=any(one.has_missing for one in (chunk, *more))
+            )
         return moved(function(chunk), backend.download)
 
 
@@ -94,7 +96,7 @@ def uses_device(backend_name: str, X: Array) -> bool:
 def _joined(backend: Backend, blocks: Sequence[Block]) -> Block:
     def join(*arrays: Array) -> Array:
         if isinstance(arrays[0], SparseMatrix):
-            return SparseMatrix.stacked([matrix.moved(backend.upload) for matrix in arrays])
+            return SparseMatrix.stacked([backend.upload_sparse(matrix) for matrix in arrays])
         return backend.xp.concatenate([backend.upload(array) for array in arrays])
 
     return blocks[0].map(join, *blocks[1:])

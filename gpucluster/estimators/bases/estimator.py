@@ -19,7 +19,7 @@ from gpucluster.backend.choice import backend_for_size, chooses_by_size
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.records import Array
 from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
-from gpucluster.data.holes import require_values
+from gpucluster.data.missing import require_values
 from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import PerRow
 from gpucluster.data.sparse import is_sparse, stored_values
@@ -249,7 +249,7 @@ def backend_name_for(estimator: Estimator, table: Array, *, fitting: bool = Fals
     visits = estimator._visits() if fitting else 10 * len(estimator._locations())
     least = "numpy" if fitting else getattr(estimator, "backend_", "numpy")
     names = backend_for_size(table.shape[0], table.shape[1], visits), least
-    return "auto" if "cupy" in names else "numba" if "numba" in names else "numpy"
+    return "auto" if "cupy" in names else "numpy" if set(names) == {"numpy"} else "cpu"
 
 
 def solver_visits(n_clusters: int, n_init: int | str) -> float:

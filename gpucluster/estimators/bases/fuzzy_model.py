@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from gpucluster.backend.formulas import memberships
 from gpucluster.backend.records import Array, FuzzySums
-from gpucluster.backend.tensor import memberships
 from gpucluster.data import Chunk
 from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import warn

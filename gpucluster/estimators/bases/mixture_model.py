@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from gpucluster.backend.formulas import posteriors
 from gpucluster.backend.records import Array, Gaussians
 from gpucluster.backend.states import LEAST_WEIGHT, Mixtures
-from gpucluster.backend.tensor import posteriors
 from gpucluster.backend.updates import from_whiteners
 from gpucluster.data import Chunk, Rows
 from gpucluster.data.reading import working_dtype

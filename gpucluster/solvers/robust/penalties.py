@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from gpucluster.backend.formulas import inverse_cdf
 from gpucluster.backend.records import Array, Centres
 from gpucluster.data import ResidentRows
 from gpucluster.data.resolution import resolution
-from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.fuzzy import fuzzy_cmeans
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd

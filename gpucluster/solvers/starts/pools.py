@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.backend.formulas import inverse_cdf
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Block, Centres, RowScores
-from gpucluster.backend.tensor import spans
 from gpucluster.data import Chunk
-from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.clock import Clock
 
 POOL_FACTOR = 2
@@ -32,7 +32,7 @@ def sketched(chunk: Chunk, variances: np.ndarray, rng: np.random.Generator) -> C
     This is a count sketch in which the columns of most variance share no place with each other.
     """
     xp, upload, X = chunk.backend.xp, chunk.backend.upload, chunk.block.X
-    if chunk.sparse or chunk.holed or X.shape[1] < 2 * SKETCH_WIDTH:
+    if chunk.sparse or chunk.has_missing or X.shape[1] < 2 * SKETCH_WIDTH:
         return chunk
     order = upload(np.argsort(-variances, kind="stable"))
     signs = upload(rng.choice(np.array([-1, 1], X.dtype), X.shape[1]))

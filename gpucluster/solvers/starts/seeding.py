@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from gpucluster.backend.formulas import inverse_cdf
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Centres
-from gpucluster.backend.tensor import spans
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
-from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.clock import Clock
 from gpucluster.solvers.starts.pools import pooled_seeds, sketched
 
@@ -76,7 +76,7 @@ def kmeans_plus_plus(
 
 
 def _pays_to_pool(chunk: Chunk, n_slots: int) -> bool:
-    fused_on_device = chunk.backend.on_device and not (chunk.sparse or chunk.holed)
+    fused_on_device = chunk.backend.on_device and not (chunk.sparse or chunk.has_missing)
     least = LEAST_POOLED_WORK * (DEVICE_FACTOR if fused_on_device else 1)
     return n_slots >= FEWEST_POOLED and len(chunk) * n_slots * (chunk.row_values + 16) >= least
 
@@ -84,7 +84,7 @@ def _pays_to_pool(chunk: Chunk, n_slots: int) -> bool:
 def _spread_out(chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock) -> Array:
     """Add centres in turn: the best of a few rows drawn by their squared distance to the rest."""
     xp, levels = chunk.backend.xp, chunk.backend.upload(levels)
-    if not (chunk.sparse or chunk.holed or clock.expired):
+    if not (chunk.sparse or chunk.has_missing or clock.expired):
         fused = chunk.backend.greedy_seeds(chunk.block, chunk.offset, levels, cap)
         if fused is not None:
             return fused

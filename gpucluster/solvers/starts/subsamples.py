@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpucluster.backend.formulas import inverse_cdf
 from gpucluster.backend.records import Array
 from gpucluster.backend.states import Mixtures, Progress
 from gpucluster.data import Chunk, ResidentRows, Rows
-from gpucluster.data.summary import inverse_cdf
 from gpucluster.solvers.covariance import CovarianceRule
 from gpucluster.solvers.em import em, require_memory, score
 from gpucluster.solvers.iteration import Schedule, concatenate

@@ -28,7 +28,7 @@ def no_cupy(monkeypatch):
 
 def test_auto_takes_a_working_gpu(backend):
     assert select_backend("auto").name == "cupy"
-    assert select_backend("numba").name == "numba"
+    assert select_backend("cpu").name == "cpu"
     assert select_backend("auto").description.startswith("CUDA kernels on ")
 
 
@@ -40,8 +40,8 @@ def test_the_trial_runs_once(machine):
 
 @pytest.mark.usefixtures("no_cupy")
 def test_without_cupy_auto_is_silent_and_cupy_names_the_extra():
-    assert select_backend("auto").name == "numba"
-    assert select_backend("cupy", gpu_required=False).name == "numba"
+    assert select_backend("auto").name == "cpu"
+    assert select_backend("cupy", gpu_required=False).name == "cpu"
     with pytest.raises(RuntimeError, match=r'not installed.*pip install "gpucluster\[cuda12\]"'):
         select_backend("cupy")
 
@@ -63,8 +63,8 @@ def test_a_broken_cupy_warns_once_or_raises(machine, monkeypatch, cause):
     else:
         machine.emulator = Emulator(edit=("= 1 / sqrt(pivot(j))", "= 1"))
     with pytest.warns(RuntimeWarning, match=f"using the CPU.*{cause}"):
-        assert select_backend("auto").name == "numba"
-    assert select_backend("auto").name == "numba"
+        assert select_backend("auto").name == "cpu"
+    assert select_backend("auto").name == "cpu"
     with pytest.raises(RuntimeError, match=f"needs a working GPU.*{cause}.*pip install"):
         select_backend("cupy")
     with pytest.raises(RuntimeError, match=f"device 0, which cannot be used.*{cause}"):
@@ -77,7 +77,7 @@ def test_a_cupy_that_fails_to_import_is_broken(monkeypatch, tmp_path, error):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cupy", raising=False)
     with pytest.warns(RuntimeWarning, match="fails to import.*libcudart"):
-        assert select_backend("auto").name == "numba"
+        assert select_backend("auto").name == "cpu"
 
 
 @pytest.mark.slow
@@ -118,7 +118,7 @@ def test_device_input_selects_its_device(machine):
     with xp.cuda.Device(1):
         X = xp.asarray(np.arange(20.0).reshape(10, 2))
     assert select_backend("auto", X).device == 1
-    assert select_backend("numba", X, gpu_required=False).device == 1
-    with pytest.raises(ValueError, match="X is on a CUDA device, but backend='numba'"):
-        select_backend("numba", X)
+    assert select_backend("cpu", X, gpu_required=False).device == 1
+    with pytest.raises(ValueError, match="X is on a CUDA device, but backend='cpu'"):
+        select_backend("cpu", X)
     assert gpucluster.KMeans(2).fit_predict(X).device.id == 1

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gpucluster.backend import select_backend
 from gpucluster.backend.cuda import columns
 from gpucluster.backend.records import Block
-from gpucluster.data import Chunk, summary
+from gpucluster.data import summary
 
 DTYPES = ["float32", "float64"]
 
@@ -22,13 +23,12 @@ def awkward_rows(dtype, n=157):
 def check_gaps(backend, block):
     there, X = block.map(backend.upload), block.X.astype(np.float64)
     weights = np.ones(len(X)) if block.weights is None else block.weights
-    probe = Chunk(backend, there, backend.upload(np.zeros(5)))
-    expected = summary.typical_gap(X, weights, len(X))
-    assert_allclose(summary.probe_gap(probe, len(X)), expected, rtol=1e-10)
+    expected = summary.local_scales(select_backend("numpy"), Block(X, weights), len(X))
+    assert_allclose(summary.local_scales(backend, there, len(X)), expected, rtol=1e-10)
     counted = X[weights > 0] if weights.any() else X
     gaps = [np.sort(np.diff(np.unique(x[x == x]))) for x in counted.T]
     medians = [each[(len(each) - 1) // 2] if len(each) else 0 for each in gaps]
-    assert_array_equal(backend.download(columns.median_gaps(backend.xp, there)), medians)
+    assert_array_equal(backend.median_gaps(there), medians)
 
 
 def check_arithmetic(backend, dtype):

@@ -128,7 +128,7 @@ def test_a_centre_beyond_the_range_of_squares_wins_no_row(monkeypatch):
 def test_steps_that_skip_still_centres_end_where_scikit_learns_do(contests, dtype):
     X, weights = decaying(3000, 128, dtype), np.arange(3000) % 3 + 1
     options = {"init": X[:256], "tol": 0, "n_init": 1}
-    model = KMeans(256, backend="numba", **options).fit(X, sample_weight=weights)
+    model = KMeans(256, backend="cpu", **options).fit(X, sample_weight=weights)
     expected = cluster.KMeans(256, **options).fit(X.astype(np.float64), sample_weight=weights)
     assert_array_equal(model.labels_, expected.labels_)
     assert_allclose(model.cluster_centers_, expected.cluster_centers_, atol=1e-6)
@@ -150,7 +150,7 @@ def test_threads_and_other_starts_change_no_bit():
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_streamed_and_dask_fits_are_pruned_too(monkeypatch, contests, metric):
     X = decaying(3000, 128, np.float64)
-    model = KMeans(256, init=X[:256], tol=0, metric=metric, backend="numba")
+    model = KMeans(256, init=X[:256], tol=0, metric=metric, backend="cpu")
     expected = model.fit(X).labels_
     monkeypatch.setattr("gpucluster.data.local.CHUNK_VALUES", 100 * 128)  # fewer rows than centres
     monkeypatch.setattr("gpucluster.data.intake.RESIDENT_SHARE", 0)

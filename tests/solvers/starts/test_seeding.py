@@ -42,7 +42,7 @@ def test_a_start_does_not_depend_on_how_many_follow(route, backend_name, seeder)
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_every_group_gets_one_row_that_has_weight(route, form):
-    for points in seeds("numba", [70, 70], table=form(X)):
+    for points in seeds("cpu", [70, 70], table=form(X)):
         assert len(set(cdist(points, MEANS).argmin(axis=1))) == 70
         assert WEIGHTS[cdist(points, X).argmin(axis=1)].all()
 
@@ -55,7 +55,7 @@ def test_each_backend_draws_the_same_rows(route, backend_name, options):
 
 
 def test_with_no_time_left_the_rest_are_drawn_at_once(route):
-    points = seeds("numba", [70], clock=Clock(0))[0]
+    points = seeds("cpu", [70], clock=Clock(0))[0]
     assert cdist(points, X).min(axis=1).max() < 1e-9
     assert 30 < len(set(cdist(points, MEANS).argmin(axis=1))) < 70
 

@@ -1,0 +1,1 @@
+"""Probability accumulation: one partition from many."""
