@@ -24,6 +24,11 @@ def is_device_array(X: Any) -> bool:
     return hasattr(X, "__cuda_array_interface__")
 
 
+def detached(X: Any) -> Any:
+    """Return a PyTorch tensor without its gradients, which keep it from being read as an array."""
+    return X.detach() if hasattr(type(X), "requires_grad") and X.requires_grad else X
+
+
 def to_cupy(X: Any) -> Array:
     """Return device data as a CuPy array on the same device, never by way of the host.
 
@@ -38,8 +43,7 @@ def to_cupy(X: Any) -> Array:
         return X
     if _is_device_frame(X):
         return X.to_cupy()
-    if getattr(X, "requires_grad", False):
-        X = X.detach()
+    X = detached(X)
     if hasattr(type(X), "__dlpack_device__"):
         try:
             return cupy.from_dlpack(X)  # which orders the producer's work before the current stream
@@ -67,7 +71,7 @@ def on_current_device(array: Array) -> Array:
 
 def to_host(values: Any) -> np.ndarray:
     """Return any array as a NumPy array, copied from its device if it is on one."""
-    return to_cupy(values).get() if is_device_array(values) else np.asarray(values)
+    return to_cupy(values).get() if is_device_array(values) else np.asarray(detached(values))
 
 
 def _is_sharded_on_host(X: Any) -> bool:

@@ -54,7 +54,7 @@ class Sums(Population):
 
 @dataclass(frozen=True, eq=False)
 class Block(Record):
-    """Centred rows in the backend's memory: at least one, and finite but for holes."""
+    """Centred rows in the backend's memory: at least one, and finite but for missing values."""
 
     X: Array  # (n, d) float32 or float64, C-contiguous
     weights: Array | None = None  # (n,) as X, contiguous, not negative; None weighs each row 1
@@ -69,9 +69,12 @@ class Centres(Population):
     masks: Array | None = None  # (P, n) bool, the rows each model sums over; any strides
     anchors: Array | None = None  # (P, K, d), assign pass: see `AssignSums.distances`
     cutoffs: Array | None = None  # (P,), fuzzy pass: only rows that cost less are summed
+    ranges: Array | None = None
+    """``(P, 2)`` int64: the first row of the block that each model sees, and the one after its
+    last. They serve the assign pass over dense, complete rows, in place of masks."""
 
     def at(self, points: Array, active: Array) -> "Centres":
-        return Centres(points, active, self.masks, self.anchors, self.cutoffs)
+        return Centres(points, active, self.masks, self.anchors, self.cutoffs, self.ranges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ class Gaussians(Population):
 
 @dataclass(frozen=True, eq=False)
 class Moments(Sums):
-    """Moments of z = x - centre, where r is a row's weight times its share in the cluster.
+    """Moments of z = x - centre, where r is a row's weight times its membership of the cluster.
 
     They are taken about the current centre, so they do not cancel when clusters lie far from
     the origin. An unused slot holds zeros.
@@ -142,7 +145,10 @@ class FuzzySums(Sums):
 
 @dataclass(frozen=True, eq=False)
 class RowScores(Population):
-    """How each model sees each row. Weights, masks and cutoffs play no part."""
+    """How each model sees each row. Weights, masks and cutoffs play no part.
+
+    With ranges, a model's line has its own rows, and then zeros up to the longest range.
+    """
 
     labels: Array  # (P, n) int32: the best slot
     costs: Array  # (P, n) as X: squared distance, minus log density, or fuzzy cost

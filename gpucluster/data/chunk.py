@@ -226,6 +226,7 @@ class Chunk:
             self._own(centres.masks),
             None if anchors is None else self._centred(anchors),
             None if cutoffs is None else upload(cutoffs),
+            None if centres.ranges is None else upload(centres.ranges),
         )
 
     def _local_gaussians(self, gaussians: Gaussians) -> Gaussians:

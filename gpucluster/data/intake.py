@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from gpucluster.backend import Backend, select_backend
-from gpucluster.backend.device_input import is_device_array, to_cupy, to_host
+from gpucluster.backend.device_input import detached, is_device_array, to_cupy, to_host
 from gpucluster.backend.records import Array
 from gpucluster.data.dask import is_lazy
 from gpucluster.data.local import StreamedRows
@@ -45,7 +45,7 @@ def as_table(X: Any) -> Array:
         X = _as_bfloat16(X)
     elif not isinstance(X, TableView):
         try:
-            X = check_array(marked_by_nan(X), ensure_all_finite=False, input_name="X")
+            X = check_array(marked_by_nan(detached(X)), ensure_all_finite=False, input_name="X")
         except ValueError as error:
             if "could not convert" not in str(error):
                 raise

@@ -81,8 +81,8 @@ class ResidentRows(LocalRows):
     def take(self, positions: np.ndarray) -> Block:
         return uncentred(self.chunk, positions)
 
-    def _divided(self, units: np.ndarray) -> "ResidentRows":
-        return ResidentRows(self.chunk.rescaled(units), (self.offset / units).astype(self.dtype))
+    def mapped(self, change: Callable[[Chunk], Chunk], offset: np.ndarray) -> "ResidentRows":
+        return ResidentRows(change(self.chunk), offset)
 
 
 class StreamedRows(LocalRows):

@@ -110,9 +110,14 @@ class Rows(ABC):
         distinct, order = np.unique(positions, return_inverse=True)
         return self.visit(distinct, lambda chunk: uncentred(chunk, order))
 
+    def mapped(self, change: Callable[[Chunk], Chunk], offset: np.ndarray) -> "Rows":
+        """Return the rows as `change` makes each chunk, which it leaves centred on `offset`."""
+        return MappedRows(self, change, offset)
+
     def rescaled(self, units: np.ndarray) -> "Rows":
         """Return the same rows with each column divided by its unit."""
-        rows, summary = self._divided(units), self.summary
+        offset, summary = (self.offset / units).astype(self.dtype), self.summary
+        rows = self.mapped(lambda chunk: chunk.rescaled(units), offset)
         rows.summary = replace(
             summary, mean=summary.mean / units, variance=summary.variance / units**2
         )
@@ -178,9 +183,6 @@ class Rows(ABC):
         extremes = self.backend.download(self.xp.stack(self.reduce(_extremes)))
         return extremes[::2].min(axis=0), extremes[1::2].max(axis=0)
 
-    def _divided(self, units: np.ndarray) -> "Rows":
-        return DividedRows(self, units)
-
 
 def _extremes(chunk: Chunk) -> list[Array]:
     xp, X = chunk.backend.xp, chunk.block.X
@@ -197,12 +199,12 @@ def uncentred(chunk: Chunk, positions: np.ndarray) -> Block:
     return Block(chunk.take(at), taken)
 
 
-class DividedRows(Rows):
-    """Other rows, each chunk of which is divided by the columns' units as it is visited."""
+class MappedRows(Rows):
+    """Other rows, each chunk of which is changed as it is visited."""
 
-    def __init__(self, source: Rows, units: np.ndarray) -> None:
-        super().__init__(source.backend, (source.offset / units).astype(source.dtype))
-        self._source, self._divisors = source, units
+    def __init__(self, source: Rows, change: Callable[[Chunk], Chunk], offset: np.ndarray) -> None:
+        super().__init__(source.backend, offset)
+        self._source, self._change = source, change
         self.sparse = source.sparse
 
     @property
@@ -214,14 +216,14 @@ class DividedRows(Rows):
         return self._source.has_missing
 
     def reduce(self, function: Callable[[Chunk], T]) -> T:
-        return self._source.reduce(self._after_dividing(function))
+        return self._source.reduce(self._after_change(function))
 
     def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
-        return self._source.collect(self._after_dividing(function), values_per_row, host=host)
+        return self._source.collect(self._after_change(function), values_per_row, host=host)
 
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
-        return self._source.visit(positions, self._after_dividing(function))
+        return self._source.visit(positions, self._after_change(function))
 
-    def _after_dividing(self, function: Callable[[Chunk], T]) -> Callable[[Chunk], T]:
-        units = self._divisors
-        return lambda chunk: function(chunk.rescaled(units))
+    def _after_change(self, function: Callable[[Chunk], T]) -> Callable[[Chunk], T]:
+        change = self._change
+        return lambda chunk: function(change(chunk))

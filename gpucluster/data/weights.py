@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.backend.device_input import is_device_array, on_current_device, to_cupy
+from gpucluster.backend.device_input import is_device_array, on_current_device, to_cupy, to_host
 from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array
 from gpucluster.data.local import CHUNK_VALUES
@@ -17,7 +17,7 @@ def as_weights(sample_weight: Any, n_rows: int, dtype: np.dtype) -> Array:
     if np.ma.is_masked(sample_weight):
         raise ValueError("sample_weight has masked entries. Fill them: 0 leaves a row out.")
     on_device = is_device_array(sample_weight)
-    weights = on_current_device(to_cupy(sample_weight)) if on_device else np.asarray(sample_weight)
+    weights = on_current_device(to_cupy(sample_weight)) if on_device else to_host(sample_weight)
     if weights.dtype.kind == "O":
         weights = weights.astype(np.float64)
     if weights.ndim == 0:
