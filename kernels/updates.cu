@@ -116,7 +116,15 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) factor(
 
   const double* C = covariances + slot * size;
   double* W = whiteners + slot * size;
-  if (full) whiten_matrix(C, [&](int j) { return 0x1p-52 * C[j * d + j]; }, d, W);
+  const auto least = [&](int j) { return 0x1p-52 * C[j * d + j]; };
+  for (double ridge = 0; full && ridge <= 1; ridge = fmax(FIRST_RIDGE, RIDGE_GROWTH * ridge)) {
+    whiten_matrix(C, ridge, least, d, W);
+    int raised = 0;  // pivots, as in whiten_with_ridge
+    for (int j = threadIdx.x; j < d; j += blockDim.x) {
+      raised += !(W[j * d + j] * W[j * d + j] * least(j) < 0.5);
+    }
+    if (block_sum(raised) == 0) break;
+  }
   double logs = 0;
   for (int j = threadIdx.x; j < d; j += blockDim.x) {
     if (!full) W[j] = 1 / sqrt(C[j]);

@@ -6,13 +6,19 @@
 #pragma once
 #include "numbers.cuh"
 
-// Only the upper triangle of C is used, and pivot j is raised to least(j). The whole block must
-// call it. Each thread writes the diagonal entries j that equal its number modulo the block's size.
+// Only the upper triangle of C is used. Each variance grows by the share `ridge`, and pivot j is
+// raised to least(j). The whole block must call it. Each thread writes the diagonal entries j that
+// equal its number modulo the block's size.
 template <typename Least>
-__device__ __forceinline__ void whiten_matrix(const double* C, Least least, int d, double* W) {
+__device__ __forceinline__ void whiten_matrix(
+    const double* C, double ridge, Least least, int d, double* W
+) {
   const auto pivot = [&](int j) { return fmax(W[j * d + j], least(j)); };
 
-  for (int at = threadIdx.x; at < d * d; at += blockDim.x) W[at] = at / d <= at % d ? C[at] : 0;
+  for (int at = threadIdx.x; at < d * d; at += blockDim.x) {
+    const int row = at / d, column = at % d;
+    W[at] = row > column ? 0 : C[at] * (row == column ? 1 + ridge : 1);
+  }
   __syncthreads();  // the copy is complete
 
   // Step j reads row j and writes the rows below it.
@@ -47,5 +53,5 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) whiten(
   const long long matrix = blockIdx.x;
   const double* least = least_pivots + matrix * d;
   const auto least_at = [&](int j) { return least[j]; };
-  whiten_matrix(covariances + matrix * d * d, least_at, d, whiteners + matrix * d * d);
+  whiten_matrix(covariances + matrix * d * d, 0, least_at, d, whiteners + matrix * d * d);
 }

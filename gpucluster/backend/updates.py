@@ -19,9 +19,11 @@ from gpucluster.backend.records import (
 )
 from gpucluster.backend.states import (
     CONVERGED,
+    FIRST_RIDGE,
     LEAST_REMAINDER,
     LEAST_WEIGHT,
     PHASE,
+    RIDGE_GROWTH,
     RUNNING,
     SPENT,
     STEPS,
@@ -90,11 +92,36 @@ def factor(
     if covariances.ndim == 3:
         whiteners = covariances**-0.5
     else:
-        whiteners = whiten(covariances, relative_pivots(covariances))
+        whiteners = whiten_with_ridge(xp, whiten, covariances)
     gaussians = from_whiteners(xp, mixtures.weights, mixtures.means, whiteners, mixtures.masks)
     if status is None:
         return gaussians
     return replace(gaussians, active=gaussians.active & (status[:, PHASE] == RUNNING)[:, None])
+
+
+def whiten_with_ridge(
+    xp: Any, whiten: Callable[[Array, Array], Array], covariances: Array
+) -> Array:
+    """Factor each C + r diag(C), with r = 0 or else the first ridge that makes it definite.
+
+    A covariance of low rank has eigenvalues of zero, and rounding in its sums moves some below.
+    Raising a negative pivot is no cure: rounding errors are divided by it, and each later pivot
+    then squares them.
+    """
+
+    def attempt(matrices: Array) -> tuple[Array, Array]:
+        least = relative_pivots(matrices)
+        with np.errstate(all="ignore"):
+            W = whiten(matrices, least)
+            return W, (W.diagonal(axis1=-2, axis2=-1) ** 2 * least).max(axis=-1) < 0.5
+
+    (whiteners, definite), ridge = attempt(covariances), FIRST_RIDGE
+    while ridge <= 1 and not bool(definite.all()):
+        again = (~definite).nonzero()
+        ridged = covariances[again] * (1 + ridge * xp.eye(covariances.shape[-1]))
+        whiteners[again], definite[again] = attempt(ridged)
+        ridge *= RIDGE_GROWTH
+    return whiteners
 
 
 def relative_pivots(covariances: Array) -> Array:
@@ -170,7 +197,7 @@ def _covariances(xp: Any, moments: Moments, shifts: Array, rule: Smoothing) -> A
     left, right = (roots[..., None], roots[..., None, :]) if full else (roots, roots)
     xp.subtract(moments.second, xp.multiply(left, right, out=scatter), out=scatter)
     # The subtraction leaves rounding errors in proportion to the moments. As much again on
-    # the diagonal keeps the result positive definite.
+    # the diagonal keeps them from deciding the density along directions that have no spread.
     variances[...] = xp.maximum(variances + rule.rounding * (variances + roots**2), 0)
     if rule.shared:
         scatter[...] = _pooled(xp, scatter, counts)

@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 import gpucluster
-from gpucluster.estimators.bases.estimator import Estimator
+from gpucluster.estimators.bases.estimator import Estimator, non_finite_result
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
 from gpucluster.persistence.state import ARRAY_KINDS, UnknownName, decode, encode
@@ -37,6 +37,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
             f"save(model, path) takes an estimator of gpucluster, not a {type(model).__name__}."
         )
     check_is_fitted(final_step(model))
+    if name := _non_finite_part(model):
+        raise ValueError(f"The model has NaN or infinity in {name}. Fit it again before saving.")
     arrays: list[np.ndarray] = []
     header = {
         "format": FORMAT,
@@ -63,7 +65,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     ValueError
-        If the file is not a model, is cut off or damaged, or needs a newer gpucluster.
+        If the file is not a model, is cut off or damaged, has parameters that are not finite, or
+        needs a newer gpucluster.
     """
     with Path(path).open("rb") as file:
         try:
@@ -72,6 +75,10 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise ValueError(
                 f"{path} is not a gpucluster model. Name a file written by gpucluster.save or "
                 "by `gpucluster fit --model`."
+            ) from None
+        except _NotFinite as part:
+            raise ValueError(
+                f"{path} holds a model with NaN or infinity in {part}. Fit it again."
             ) from None
         except UnknownName as unknown:
             raise ValueError(
@@ -88,6 +95,19 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 class _NotAModel(Exception):
     pass
+
+
+class _NotFinite(Exception):
+    pass
+
+
+def _non_finite_part(model: Any) -> str | None:
+    estimator = final_step(model)
+    if name := non_finite_result(estimator):
+        return name
+    origin = np.zeros((1, estimator._locations().shape[1]))
+    with np.errstate(all="ignore"):
+        return None if np.isfinite(unscale(model, origin)).all() else "its scaler"
 
 
 def _read(file: BinaryIO) -> Any:
@@ -125,10 +145,11 @@ def _try_out(model: Any) -> None:
     width = estimator.n_features_in_
     if estimator.cluster_centers_.shape != (estimator.n_clusters_, width):
         raise ValueError("its centres do not match its columns")
+    if name := _non_finite_part(model):
+        raise _NotFinite(name)
     row = estimator._offset.reshape(1, width)
     with np.errstate(all="ignore"):
         _on_numpy(estimator).predict(np.where(row == 0, 1, row))  # zeros have no direction
-    unscale(model, estimator.cluster_centers_)
 
 
 def _on_numpy(estimator: Any) -> Any:

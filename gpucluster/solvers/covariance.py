@@ -75,7 +75,9 @@ class CovarianceRule:
         floor = RELATIVE_FLOOR * rows.units**2 if reg_covar is None else reg_covar
         floor = np.maximum(floor, np.full(rows.n_features, 1e4 * float(info.tiny)))
         weight = shrinkage * rows.summary.row_weight
-        return cls(kind, rows.backend.upload(floor), 8 * float(info.eps), weight)
+        # Independent errors in the entries of a d x d matrix move its eigenvalues sqrt(d) as far.
+        rounding = 8 * float(info.eps) * (rows.n_features**0.5 if kind.scatter == "full" else 1)
+        return cls(kind, rows.backend.upload(floor), rounding, weight)
 
     @cached_property
     def smoothing(self) -> Smoothing:

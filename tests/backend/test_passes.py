@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 from gpucluster.backend import select_backend
 from gpucluster.backend.records import Block, Centres, Gaussians, Record
+from gpucluster.backend.states import Mixtures
 
 N_ROWS, N_FEATURES = 301, 4
 ACTIVE = np.array([[1, 1, 1, 1, 1], [0, 1, 0, 1, 1], [0, 0, 1, 0, 0]], bool)
@@ -154,3 +155,17 @@ def test_whiten_inverts_and_survives_a_singular_matrix(backend_name):
     assert np.isfinite(W).all()
     assert_array_equal(W, np.triu(W))
     problem.close((W @ W.swapaxes(-1, -2))[1:], np.linalg.inv(covariances[1:]))
+
+
+@pytest.mark.parametrize("d", [4, 40, 131])
+def test_an_indefinite_covariance_is_factored_with_a_small_ridge(backend_name, d):
+    rng, backend = np.random.default_rng(0), select_backend(backend_name)
+    roots, units = rng.normal(size=(d, 2)), 10 ** rng.uniform(-3, 3, d)
+    low = roots @ roots.T
+    low -= 1e-6 * np.diag(low.diagonal())
+    covariances = np.stack([low, low + np.eye(d)]) * np.outer(units, units)
+    mixtures = Mixtures(np.full((1, 2), 0.5), np.zeros((1, 2, d)), covariances[None])
+    W = backend.download(backend.factor(mixtures.map(backend.upload)).whiteners)[0]
+    for whitener, covariance, ridge in zip(W, covariances, [2.0**-16, 0], strict=True):
+        ridged = covariance + ridge * np.diag(covariance.diagonal())
+        assert_allclose(whitener.T @ ridged @ whitener, np.eye(d), atol=1e-6)

@@ -168,3 +168,62 @@ def test_the_cap_does_not_set_the_answer(name, max_clusters):
     model = getattr(gpucluster, name)(max_clusters=max_clusters, random_state=0).fit(X)
     assert model.n_clusters_ == 3
     assert_finds(groups, model.labels_)
+
+
+def of_low_rank(kind, d):
+    """Return float32 rows whose covariances have eigenvalues of zero. Ties round all one way."""
+    rng = np.random.default_rng(0)
+    if kind == "wide":
+        return rng.normal(size=(3 * d // 5, d)).clip(1).astype(np.float32)
+    return (1.1 * rng.integers(2, size=(2000, 4))).repeat(d // 4, axis=1).astype(np.float32)
+
+
+@pytest.mark.slow_for("cupy")
+@pytest.mark.parametrize(("kind", "d"), [("wide", 200), ("ties", 64)])
+@pytest.mark.parametrize("covariance_type", ["full", "tied"])
+def test_float32_rows_of_low_rank(backend_name, covariance_type, kind, d):
+    X = of_low_rank(kind, d)
+    options = {"covariance_type": covariance_type, "backend": backend_name, "max_iter": 3}
+    model = make("GaussianMixture", 4, **options).fit(X)
+    assert_finite(model, X)
+    assert np.linalg.eigvalsh(model.covariances_.astype(float)).min() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MIXTURES)
+def test_every_mixture_fits_float32_rows_of_low_rank(name):
+    X = of_low_rank("ties", 32)[:600]
+    assert_finite(make(name).fit(X), X)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_a_fit_that_is_not_finite_is_discarded(monkeypatch, method):
+    X = blobs(60, 2, 3)[0]
+    model = make("GaussianMixture").fit(X)
+    means, keep = model.means_, type(model)._keep
+
+    def spoil(self, *arguments):
+        keep(self, *arguments)
+        self.covariances_ = self.covariances_ * np.nan
+
+    monkeypatch.setattr(type(model), "_keep", spoil)
+    with pytest.raises(ValueError, match="NaN or infinity in covariances_"):
+        getattr(model, method)(X + 1)
+    assert model.means_ is means
+
+
+@pytest.mark.parametrize("name", [name for name in having("metric") if name != "AutoCluster"])
+@pytest.mark.parametrize("fitted", [False, True])
+def test_cosine_centres_set_by_hand_count_by_direction(name, fitted, tmp_path):
+    model, rows = make(name, 2, metric="cosine"), np.float32([[1, 0.1], [0.1, 1], [1, 0.999]])
+    if fitted:
+        model.fit(rows)
+    model.cluster_centers_ = np.float32([[1e7, 0], [0, 0.5]])
+    gpucluster.save(model, tmp_path / "model")
+    assert model.predict(rows).tolist() == [0, 1, 0]
+    assert gpucluster.load(tmp_path / "model").predict(rows).tolist() == [0, 1, 0]
+    assert_allclose(model.transform([[3, 0]]), [[0, 2**0.5]], atol=1e-6)
+    for value, cause in (0, "Centre 1 of cluster_centers_ is all zeros"), (np.nan, "contains NaN"):
+        model.cluster_centers_[1] = value
+        with pytest.raises(ValueError, match=cause):
+            model.predict(rows)

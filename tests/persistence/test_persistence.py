@@ -206,3 +206,19 @@ def test_a_file_with_any_result_replaced_is_refused_or_predicts(members, path):
                 assert set(model.predict(X)) <= {0, 1, 2}, (name, state[name])
         state[name] = right
     assert n_refused > 50
+
+
+@pytest.mark.parametrize("name", ["KMeans", "GaussianMixture"])
+@pytest.mark.parametrize("part", ["cluster_centers_", "its scaler"])
+def test_a_model_that_is_not_finite_is_neither_saved_nor_loaded(name, part, path, monkeypatch):
+    model = make_pipeline(StandardScaler(), make(name)).fit(X)
+    (model[0].mean_ if part == "its scaler" else model[1].cluster_centers_)[1] = np.nan
+    cause = f"NaN or infinity in ({part}|means_)"
+    with pytest.raises(ValueError, match=cause):
+        save(model, path)
+    assert not path.exists()
+    with monkeypatch.context() as unchecked:
+        unchecked.setattr("gpucluster.persistence.archive._non_finite_part", lambda _: None)
+        save(model, path)
+    with pytest.raises(ValueError, match=cause):
+        load(path)

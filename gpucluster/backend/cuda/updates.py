@@ -33,12 +33,13 @@ SCALES_BYTES = 24
 LARGEST_WHITENED = 128  # by one block; a larger matrix is halved until its parts are this small
 
 _SHARED = "RUNNING", "CONVERGED", "SPENT", "LEAST_REMAINDER", "LEAST_WEIGHT", "WILD_SPREAD"
+_RIDGES = "FIRST_RIDGE", "RIDGE_GROWTH"
 UPDATES = Program.of(
     "updates.cu",
     np.float64,
     MOST_THREADS=MOST_THREADS,
     SCALES_BYTES=SCALES_BYTES,
-    **{name: getattr(states, name) for name in _SHARED},
+    **{name: getattr(states, name) for name in _SHARED + _RIDGES},
 )
 _NO_JUDGING = (*[NULL] * 8, np.int64(0), np.float64(0), *[NULL] * 3)
 

@@ -23,7 +23,7 @@ from gpucluster.backend.states import (
     Stopping,
 )
 from gpucluster.backend.tensor import TensorBackend
-from gpucluster.backend.updates import relative_pivots, reseeded
+from gpucluster.backend.updates import reseeded, whiten_with_ridge
 
 WORK_PER_VALUE = 40
 """What an update spends on a value of a model, in the multiply-adds that passes are counted in."""
@@ -83,7 +83,7 @@ class CompiledUpdates(TensorBackend):
         if covariances.ndim == 3:
             whiteners, variances = np.empty((P, K, d)), _lines(covariances, (P, K, d)).ravel()
         else:
-            whiteners = self.whiten(covariances, relative_pivots(covariances))
+            whiteners = whiten_with_ridge(np, self.whiten, covariances)
             whiteners, variances = _lines(whiteners, (P, K, d, d)), _NO_VALUES
         weights, log_norms = _lines(mixtures.weights, (P, K)).ravel(), np.empty((P, K))
         given = updates.Normalise(

@@ -10,8 +10,10 @@ from sklearn.utils import Tags
 
 from gpucluster.backend.records import Array, AssignSums, Centres
 from gpucluster.data import Rows
+from gpucluster.data.reading import working_dtype
 from gpucluster.data.rows import PerRow
 from gpucluster.estimators.bases.estimator import Clusterer, warn_if_empty
+from gpucluster.estimators.bases.parameters import finite_array
 from gpucluster.solvers.sphere import directions
 
 
@@ -68,9 +70,25 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
 
     def _centres(self) -> Centres:
         """Return the result as a population of one, on the host."""
-        points = self._locations().astype(np.float64)[None]
-        return Centres(points, np.ones(points.shape[:2], bool))
+        stored = self._locations()
+        points = finite_array("cluster_centers_", stored, stored.shape)
+        if self._reading(as_fitted=hasattr(self, "_offset")).spherical:
+            points = _at_unit_length(points, working_dtype(stored.dtype))
+        return Centres(points[None], np.ones((1, len(points)), bool))
 
     def _labeller(self) -> PerRow:
         centres = self._centres()
         return lambda tile: tile.assign_rows(centres).labels[0]
+
+
+def _at_unit_length(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Scale centres that were set by hand. Those that a fit left in `dtype` keep every bit."""
+    lengths = np.sqrt(np.einsum("kd,kd->k", points, points))
+    if not lengths.all():
+        raise ValueError(
+            f"Centre {lengths.argmin()} of cluster_centers_ is all zeros, so it has no direction "
+            'for metric="cosine". Remove it, or use metric="euclidean".'
+        )
+    scaled = abs(lengths - 1) > 16 * np.finfo(dtype).eps
+    points[scaled] /= lengths[scaled, None]
+    return points

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 
 from gpucluster.backend import BACKEND_NAMES
 from gpucluster.backend.choice import backend_for_size, chooses_by_size
-from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.records import Array
 from gpucluster.data import Rows, as_table, header, importance_sample, is_lazy, opened
 from gpucluster.data.missing import require_values
@@ -32,6 +32,7 @@ SEARCH_VISITS = 200_000
 """The clusters that a row meets in a default search, roughly. A Gaussian counts as three."""
 ALIKE_STARTS = 16
 """Up to this many starts count as one, so that adding starts does not change the backend."""
+LEARNED = "cluster_centers_", "weights_", "means_", "covariances_", "precisions_cholesky_"
 
 
 class Estimator(BaseEstimator, ABC):
@@ -75,6 +76,7 @@ class Estimator(BaseEstimator, ABC):
             self._metric = rows.reading.metric
             require_values(rows, getattr(self, "feature_names_in_", None))
             self._fit(rows, self._generator())
+            require_finite_fit(self)
             self._label_training_rows(rows)
         return self
 
@@ -131,6 +133,8 @@ class Estimator(BaseEstimator, ABC):
             )
         if hasattr(self, "_offset"):
             return self._offset
+        if self._reading().spherical:  # rows have unit length, however long the centres are
+            return np.zeros(n_features, working_dtype(points.dtype))
         return np.median(points, axis=0).astype(working_dtype(points.dtype))
 
     def _implied_state(self) -> dict[str, Any]:
@@ -263,6 +267,24 @@ def require_rows(rows: Rows, name: str, n_clusters: int) -> None:
         raise ValueError(
             f"X has fewer rows than clusters: n_samples={rows.n_rows}, {name}={n_clusters}. "
             f"Lower {name}, or pass more rows."
+        )
+
+
+def non_finite_result(estimator: Estimator) -> str | None:
+    """Name a learned parameter that holds NaN or infinity, here or in an estimator inside."""
+    for name, value in vars(estimator).items():
+        if name in LEARNED and not np.isfinite(to_host(value)).all():
+            return name
+        if isinstance(value, Estimator) and (inner := non_finite_result(value)):
+            return f"{name}.{inner}"
+    return None
+
+
+def require_finite_fit(estimator: Estimator) -> None:
+    if name := non_finite_result(estimator):
+        raise ValueError(
+            f"This {type(estimator).__name__} fit ended with NaN or infinity in {name}, and is "
+            "discarded. Scale the columns of X, or fit on float64."
         )
 
 

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from typing import Any, Self
 
 from gpucluster.data import Rows
-from gpucluster.estimators.bases.estimator import Estimator
+from gpucluster.estimators.bases.estimator import Estimator, require_finite_fit
 
 
 class Incremental(Estimator):
@@ -40,6 +40,7 @@ class Incremental(Estimator):
         draft = copy.copy(self)  # so that a batch that is refused leaves no trace
         with draft._open(X, sample_weight) as rows:
             draft._update(rows)
+            require_finite_fit(draft)
             draft._label_training_rows(rows)
         self.__dict__ = draft.__dict__
         return self

@@ -121,14 +121,17 @@ class MixtureModel(Estimator):
         whiteners = backend.download(backend.factor(first.map(backend.upload)).whiteners)
         first = first.map(backend.download)
         active = first.active
-        whiteners = whiteners[active]
+        whiteners, covariances = whiteners[active], first.covariances[active]
         full = kind.scatter == "full"
         precisions = whiteners @ whiteners.swapaxes(-1, -2) if full else whiteners**2
+        if full:  # the first pivot shows the ridge that the factors took, if they took any
+            growth = whiteners[:, :1, :1] ** -2 / covariances[:, :1, :1]
+            covariances *= np.where(np.eye(rows.n_features, dtype=bool), growth, 1)
 
         self.covariance_type_ = kind.name
         self.weights_ = first.weights[active].astype(rows.dtype)
         self.means_ = self.cluster_centers_ = first.means[active].astype(rows.dtype)
-        self.covariances_ = kind.compact(first.covariances[active]).astype(rows.dtype)
+        self.covariances_ = kind.compact(covariances).astype(rows.dtype)
         self.precisions_ = kind.compact(precisions).astype(rows.dtype)
         self.precisions_cholesky_ = kind.compact(whiteners).astype(rows.dtype)
         self.n_clusters_ = len(self.weights_)
