@@ -39,7 +39,8 @@ def run(options: Namespace, scratch: Path) -> None:
         features = collect(table, selection, estimator, scratch)
         job = Job(options, table, selection, features, scratch)
         started = perf_counter()
-        model = _fit(estimator, job, client)
+        with job.naming_rows():
+            model = _fit(estimator, job, client)
         seconds = perf_counter() - started
     if options.model is not None:
         gpucluster.save(model, options.model)

@@ -2,6 +2,8 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from time import perf_counter
@@ -13,6 +15,7 @@ from gpucluster.cli.labelling import Labeller
 from gpucluster.cli.methods import find_method, uses_missing
 from gpucluster.cli.scaling import scaling_name
 from gpucluster.cli.summary import Run, Summary
+from gpucluster.data.validation import RowError, ZeroRowError
 from gpucluster.estimators.bases.estimator import backend_name_for
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
@@ -20,7 +23,7 @@ from gpucluster.report.contrast import description
 from gpucluster.report.explanation import is_vectors
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.features import Features, gather
-from gpucluster.tables.messages import count, listing, say
+from gpucluster.tables.messages import Mistake, count, listing, say
 from gpucluster.tables.opening import open_table
 from gpucluster.tables.output import Output, takes_one_column
 from gpucluster.tables.table import Hints, Table
@@ -56,16 +59,32 @@ class Job:
     features: Features
     scratch: Path
 
+    @contextmanager
+    def naming_rows(self) -> Iterator[None]:
+        """Report a row that an estimator refuses by its place in the file."""
+        try:
+            yield
+        except RowError as error:
+            fault = "has a value that is out of range once scaled. Pass --scale none."
+            if isinstance(error, ZeroRowError):
+                fault = (
+                    "is all zeros, so it has no direction for --metric cosine. Remove such rows, "
+                    "or use --metric euclidean."
+                )
+            place = self.table.place(self.features.position(error.row))
+            raise Mistake(f"In {self.table.name}, {place} {fault}") from None
+
     def deliver(self, model: Any, fit_seconds: float | None = None) -> None:
         """Label the rows, write them and draw them if asked, and print the summary."""
         options = self.options
         labeller = Labeller(model, self.features, extras(self.table, self.selection))
         started = perf_counter()
-        if options.output is None:
-            for _ in labeller.batches(confidence=False):
-                pass
-        else:
-            self._write(labeller, options.output)
+        with self.naming_rows():
+            if options.output is None:
+                for _ in labeller.batches(confidence=False):
+                    pass
+            else:
+                self._write(labeller, options.output)
         summary = self._summarise(labeller, fit_seconds or perf_counter() - started)
         if options.plot is not None:
             self._draw(model, options.plot)

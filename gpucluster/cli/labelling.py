@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from gpucluster.data.validation import RowError
 from gpucluster.persistence.scaling import final_step
 from gpucluster.report.explanation import tally_rows
 from gpucluster.report.extra import Extra
@@ -48,17 +49,24 @@ class Labeller:
     def batches(self, confidence: bool) -> Iterator[Labels]:
         """Label all rows once, with a `confidence` if that is wanted and the method has one."""
         confidence, first = confidence and hasattr(self.model, "predict_proba"), 1
+        start = 0  # among the rows that can be labelled
         for (rows, complete), extra in zip(self.features.batches(), self._extras, strict=False):
             clusters = np.full(len(complete), MISSING, np.int32)
             shares = np.full(len(complete), np.nan) if confidence else None
             if len(places := np.flatnonzero(complete)):
-                clusters[places] = own = self.model.predict(rows)
+                clusters[places] = own = self._predict(rows, start)
                 if shares is not None:
                     shares[places] = self._share_of_own_cluster(rows, own)
                 tally = tally_rows(self.space, rows, extra[places], own)
                 self.tally += tally.numbered(first + places)
-            first += len(complete)
+            first, start = first + len(complete), start + len(places)
             yield Labels(clusters, shares)
+
+    def _predict(self, rows: Any, start: int) -> np.ndarray:
+        try:
+            return self.model.predict(rows)
+        except RowError as error:
+            raise error.renumbered(start + error.row) from None
 
     def _share_of_own_cluster(self, rows: Any, own: np.ndarray) -> np.ndarray:
         shares, step = np.empty(len(own)), max(1, PROBABILITIES_AT_ONCE // self.n_clusters)

@@ -54,8 +54,11 @@ class Summary:
         n_used = run.n_rows - run.n_missing
         width, height = shutil.get_terminal_size(SCREEN)
         height = max(height, SCREEN[1]) - OTHER_LINES - sum(1 + len(n) // width for n in notes)
-        is_plain = all(values.ndim == 1 for values in self.centres.values())
-        table = self.description.lines(width, max(2, height), self.centres if is_plain else None)
+        # The traits give means, which a fuzzy or trimmed model's centres are not quite.
+        found, means = self.description, None
+        if all(values.ndim == 1 for values in self.centres.values()):
+            means = dict(zip(found.columns, found.means.T, strict=True))
+        table = found.lines(width, max(2, height), means)
         if run.n_clusters > max(2, height):
             table[-1] += " --json has them all."
         title = f"{count(run.n_clusters, 'cluster')} in {count(n_used, 'row')} of {run.file}"

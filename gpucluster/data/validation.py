@@ -17,6 +17,25 @@ EXTENTS = {"float32": Range(1e-14, 1e13), "float64": Range(1e-120, 1e120)}
 WEIGHTS = {"float32": Range(1e-9, 1e9), "float64": Range(1e-50, 1e50)}
 
 
+class RowError(ValueError):
+    """The refusal of one row. A caller that passed only part of its rows can renumber it."""
+
+    def __init__(self, message: str, row: int) -> None:
+        super().__init__(message)
+        self.row = row
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.row)
+
+    def renumbered(self, row: int, within: str = "") -> "RowError":
+        """The row is the first number in the message."""
+        return type(self)(str(self).replace(str(self.row), f"{row}{within}", 1), row)
+
+
+class ZeroRowError(RowError):
+    """A row has no direction."""
+
+
 def check_rows(
     xp: Any, centred: Array, original: Array, start: int, has_missing: bool = False
 ) -> float:
@@ -49,23 +68,27 @@ def check_finite(xp: Any, X: Array, start: int, unless: str = "") -> None:
 def refuse_value(value: float, row: int, column: int, unless: str = "") -> NoReturn:
     """Raise for a value that is not finite. `unless` is what ``missing="use"`` would also need."""
     if not np.isnan(value):
-        raise ValueError(
+        raise RowError(
             f"X contains infinity at row {row}, column {column}. Drop such rows, or replace the "
-            'value: NaN marks it as unknown, for missing="use".'
+            'value: NaN marks it as unknown, for missing="use".',
+            row,
         )
-    raise ValueError(
+    raise RowError(
         f"X contains NaN at row {row}, column {column}: a missing or masked cell. With "
         f'missing="use"{unless}, KMeans, GaussianMixture, their genetic forms and AutoCluster work '
-        "from the cells that each row has. Or drop such rows, or fill them in."
+        "from the cells that each row has. Or drop such rows, or fill them in.",
+        row,
     )
 
 
 def refuse_zero_row(sizes: Array, start: int) -> None:
     """Raise at the first row whose size is zero, where rows count by direction."""
     if not bool((sizes > 0).all()):
-        raise ValueError(
-            f"Row {start + int(sizes.argmin())} of X is all zeros, so it has no direction for "
-            'metric="cosine". Drop such rows, or use metric="euclidean".'
+        row = start + int(sizes.argmin())
+        raise ZeroRowError(
+            f"Row {row} of X is all zeros, so it has no direction for "
+            'metric="cosine". Drop such rows, or use metric="euclidean".',
+            row,
         )
 
 

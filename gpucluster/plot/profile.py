@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from gpucluster.plot.canvas import INK, prepare
 from gpucluster.report import Cluster, Description, describe
-from gpucluster.report.layout import figures, one_line, percent
+from gpucluster.report.layout import distinct_labels, figures, percent
 
 MOST_CELLS_WRITTEN = 200
 LONGEST_NAME = 24
@@ -43,8 +43,8 @@ def profiles(
     found = describe(model, X)
     shown = sorted(found.clusters, key=lambda cluster: -cluster.size)[:max_clusters]
     columns = _telling(found, shown, max_columns)
-    cells = np.ix_([cluster.cluster for cluster in shown], columns)
-    means, scores = found.means[cells], found.scores[cells]
+    rows = [cluster.cluster for cluster in shown]
+    means, scores = found._sums.means(columns)[rows], found._sums.scores(columns)[rows]
     title = "Profiles of the clusters"
     if len(shown) < len(found.clusters):
         title = f"Profiles of the {len(shown)} largest of {len(found.clusters):,} clusters"
@@ -58,7 +58,7 @@ def profiles(
     shades = colormaps["RdBu_r"].with_extremes(bad="0.85")
     image = ax.imshow(scores, shades, vmin=-depth, vmax=depth, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="standard deviations from the mean", shrink=0.9)
-    names = [one_line(found.columns[j], LONGEST_NAME) for j in columns]
+    names = distinct_labels([found.columns[j] for j in columns], LONGEST_NAME)
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(range(len(columns)), names, parse_math=False, **slant)
     ax.set_yticks(range(len(shown)), [f"{c.cluster} ({percent(c.share)})" for c in shown])
@@ -73,19 +73,28 @@ def _telling(found: Description, shown: list[Cluster], most: int) -> list[int]:
     """Return the positions of the columns to draw: all if they are few."""
     if len(found.columns) <= most:
         return list(range(len(found.columns)))
-    turns = zip_longest(*(cluster.traits for cluster in shown))
-    names = dict.fromkeys(trait.column for turn in turns for trait in turn if trait)
-    chosen = [found.columns.index(name) for name in list(names)[:most]] or list(range(most))
+    turns = zip_longest(*(_positions(found, cluster) for cluster in shown))
+    chosen = list(dict.fromkeys(j for turn in turns for j in turn if j is not None))
+    chosen = chosen[:most] or list(range(most))
     # Each goes beside the others of the cluster in which it stands out, which makes a staircase.
-    scores = np.nan_to_num(found.scores[np.ix_([cluster.cluster for cluster in shown], chosen)])
+    scores = np.nan_to_num(found._sums.scores(chosen)[[cluster.cluster for cluster in shown]])
     return [chosen[j] for j in np.argsort(abs(scores).argmax(axis=0), kind="stable")]
+
+
+def _positions(found: Description, cluster: Cluster) -> list[int]:
+    """Return the columns of a cluster's traits, and the encoded ones that its values speak for."""
+    positions = [found.columns.index(trait.column) for trait in cluster.traits]
+    for rank, fact in enumerate(f for f in cluster.extra if f.column in found._origins.values()):
+        levels = [
+            j for j, name in enumerate(found.columns) if found._origins.get(name) == fact.column
+        ]
+        positions.insert(2 * rank, levels[found._sums.scores(levels)[cluster.cluster].argmax()])
+    return positions
 
 
 def _write(ax: Axes, means: np.ndarray, dark: np.ndarray) -> None:
     for j, column in enumerate(means.T):
-        if len(known := np.flatnonzero(~np.isnan(column))):
-            for i, text in zip(
-                known.tolist(), figures(column[known].tolist(), digits=3), strict=True
-            ):
+        for i, text in enumerate(figures(column.tolist(), digits=3)):
+            if not np.isnan(column[i]):
                 colour = "white" if dark[i, j] else INK
                 ax.text(j, i, text, color=colour, size=8, ha="center", va="center")

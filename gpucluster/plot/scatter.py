@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.preprocessing import normalize
 
 from gpucluster.data.sparse import is_sparse
+from gpucluster.data.summary import probe_positions
 from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.plot.canvas import FAINT, INK, colours, holder, prepare
 from gpucluster.plot.projection import PROJECTIONS, Plane, choose_plane, named_plane, neighbour_map
@@ -72,9 +73,11 @@ def clusters(
     model, estimator, table = subject.model, final_step(model), subject.table
     names = subject.titles
     affordable = np.inf if is_sparse(table) else max(max_points, MOST_VALUES // len(names))
-    rows, n_rows = sample(table, int(min(LOOKED_AT_PER_POINT * max_points, affordable)))
+    size = int(min(LOOKED_AT_PER_POINT * max_points, affordable))
+    rows, n_rows = sample(table, size)
+    positions = probe_positions(n_rows, size)
     space = Space(model, np.ones(estimator.n_features_in_))
-    labels, rows = space.label(space.inner(rows)), rows.astype(np.float64)
+    labels, rows = space.label(space.inner(rows), positions), rows.astype(np.float64)
     drawn = _thin(labels, max_points)
     plane: Plane | None
     if columns is not None or len(names) <= 2:

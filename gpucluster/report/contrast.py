@@ -7,14 +7,17 @@ A column, or one value of a column, is as telling as its correlation with being 
 where p is the share of the rows that are inside. So numbers and text rank on one scale.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from gpucluster.report.description import Cluster, Description, Trait, Value
 from gpucluster.report.space import Space
-from gpucluster.report.tally import Sums, Tally
+from gpucluster.report.sums import Sums
+from gpucluster.report.tally import Tally
 
 N_TRAITS = 5
 LEAST_EFFECT = 0.2  # standard deviations; a smaller difference is hard to see in a histogram
@@ -24,26 +27,42 @@ FEWEST_ROWS = 3
 LEAST_SCORE = 4.0
 
 
-def description(space: Space, tally: Tally, names: Sequence[str], opaque: bool) -> Description:
-    """Describe the clusters of the rows that were counted."""
+class Fact(NamedTuple):
+    telling: bool  # it is large enough to see, and beyond chance
+    r: float
+    record: Trait | Value
+
+
+def description(
+    space: Space,
+    tally: Tally,
+    names: Sequence[str],
+    opaque: bool,
+    origins: Mapping[str, str] | None = None,
+    asked: Sequence[str] = (),
+) -> Description:
+    """Describe the clusters of the rows that were counted.
+
+    `origins` gives the user's column behind each encoded one, and a cluster has one fact about
+    each of the user's columns. Those `asked` for are reported even where they tell nothing.
+    """
     k, stability = space.estimator.n_clusters_, getattr(space.estimator, "stability_", None)
     sizes, nearest, typical = tally.sizes[1:].tolist(), space.nearest(), tally.typical
-    traits = _traits(tally.sums, names, n_granted=1)
-    context: list[Sequence[Sequence[tuple[float, Trait | Value]]]]
-    context = [_traits(sums, [name], n_granted=0) for name, sums in tally.extra_sums.items()]
+    origins, wordy = origins or {}, _wordy(tally)
+    context = [_amounts(name, sums) for name, sums in tally.extra_sums.items()]
     context += [
-        _values(name, n, tally.sizes[1:]) for name, n in tally.values.items() if n is not None
+        _values(name, counts, tally.sizes[1:], granted=name not in [*wordy, *tally.extra_sums])
+        for name, counts in tally.values.items()
+        if counts is not None
     ]
-    prose, starts = _prose(tally), np.searchsorted(typical.labels, np.arange(k + 1))
-    clusters = []
+    prose = max(wordy, key=lambda name: typical.texts[name].str.len_chars().sum(), default=None)
+    examples = [] if prose is None else typical.texts[prose].to_list()
+    starts, clusters = np.searchsorted(typical.labels, np.arange(k + 1)), []
     for j, size in enumerate(sizes):
         own = slice(starts[j], starts[j + 1])
-        found = sorted(
-            (pair for column in context for pair in column[j]), key=lambda pair: -pair[0]
-        )
-        strongest: dict[str, Trait | Value] = {}
-        for _, fact in found:
-            strongest.setdefault(fact.column, fact)
+        extra = _chosen([column[j] for column in context if j in column], asked)
+        said = {record.column for record in extra}
+        traits = _unsaid(_traits(tally.sums, j, names), said, origins)
         clusters.append(
             Cluster(
                 cluster=j,
@@ -51,52 +70,87 @@ def description(space: Space, tally: Tally, names: Sequence[str], opaque: bool) 
                 share=size / max(1, int(tally.sizes.sum())),
                 stability=None if stability is None else float(stability[j]),
                 nearest=nearest[j],
-                traits=[trait for _, trait in traits[j]],
-                extra=list(strongest.values())[:N_TRAITS],
+                traits=list(islice(traits, N_TRAITS)),
+                extra=extra,
                 typical_rows=typical.rows[own].tolist(),
-                examples=list(dict.fromkeys(filter(None, prose[own]))),
+                examples=list(dict.fromkeys(filter(None, examples[own]))),
             )
         )
-    with np.errstate(invalid="ignore"):
-        means = tally.sums.totals / tally.sums.counts
-    scores = (means - tally.sums.mean) / tally.sums.deviation
-    return Description(clusters, int(tally.sizes[0]), list(names), means, scores, opaque)
+    n_outliers = int(tally.sizes[0])
+    return Description(clusters, n_outliers, list(names), tally.sums, opaque, origins, asked, prose)
 
 
-def _traits(sums: Sums, names: Sequence[str], n_granted: int) -> list[list[tuple[float, Trait]]]:
-    """Return each cluster's most telling columns of numbers, with their correlations.
+def _chosen(facts: list[Fact], asked: Sequence[str]) -> list[Trait | Value]:
+    """Return the strongest fact of each column that was asked for, and of the most telling."""
+    strongest: dict[str, Fact] = {}
+    for fact in sorted(facts, key=lambda fact: (not fact.telling, -fact.r)):
+        strongest.setdefault(fact.record.column, fact)
+    return [
+        fact.record
+        for rank, (column, fact) in enumerate(strongest.items())
+        if column in asked or (fact.telling and rank < N_TRAITS)
+    ]
 
-    The first `n_granted` need not be beyond chance, which nothing is in a handful of rows.
-    """
-    n, total, deviation = sums.counts.sum(axis=0), sums.totals.sum(axis=0), sums.deviation
-    found = []
-    for inside, own in zip(sums.counts, sums.totals, strict=True):
+
+def _unsaid(traits: Iterator[Trait], said: set[str], origins: Mapping[str, str]) -> Iterator[Trait]:
+    for trait in traits:
+        if (origin := origins.get(trait.column, trait.column)) not in said:
+            said.add(origin)
+            yield trait
+
+
+class _Contrast:
+    """One cluster against the other rows, in each column of numbers."""
+
+    def __init__(self, sums: Sums, cluster: int) -> None:
+        n, inside, own = sums.counts.sum(axis=0), sums.counts[cluster], sums.total(cluster)
         with np.errstate(invalid="ignore", divide="ignore"):
-            mean, others = own / inside, (total - own) / (n - inside)
-            effects = (mean - others) / deviation
-            r = abs(effects) * np.sqrt(inside * (n - inside)) / n
-            telling = np.flatnonzero(abs(effects) >= LEAST_EFFECT)
-        best = telling[np.argsort(-r[telling], kind="stable")[:N_TRAITS]]
-        best = best[((r * n**0.5)[best] >= LEAST_SCORE) | (np.arange(len(best)) < n_granted)]
-        if n_granted and not len(best) and inside.any():
-            best = _most_divided(sums, mean)
-        figures = np.c_[mean[best], others[best], effects[best]].tolist()
-        found.append([(r[j], Trait(names[j], *f)) for j, f in zip(best, figures, strict=True)])
-    return found
+            self.mean, self.others = own / inside, (sums.overall - own) / (n - inside)
+            self.effects = (self.mean - self.others) / sums.deviation
+            self.r = abs(self.effects) * np.sqrt(inside * (n - inside)) / n
+        self.visible, self.sure = abs(self.effects) >= LEAST_EFFECT, self.r * n**0.5 >= LEAST_SCORE
+
+    def trait(self, j: int, name: str) -> Trait:
+        return Trait(name, float(self.mean[j]), float(self.others[j]), float(self.effects[j]))
+
+
+def _traits(sums: Sums, cluster: int, names: Sequence[str]) -> Iterator[Trait]:
+    """Yield a cluster's telling columns, the strongest first.
+
+    The first need not be beyond chance, which nothing is in a handful of rows.
+    """
+    contrast = _Contrast(sums, cluster)
+    visible = np.flatnonzero(contrast.visible)
+    best = visible[np.argsort(-contrast.r[visible], kind="stable")]
+    best = best[contrast.sure[best] | (np.arange(len(best)) == 0)]
+    if not len(best) and sums.counts[cluster].any():
+        best = _most_divided(sums, contrast.mean)
+    return (contrast.trait(j, names[j]) for j in best)
 
 
 def _most_divided(sums: Sums, mean: np.ndarray) -> np.ndarray:
     """Return the column in which the clusters lie farthest from one that is amid them, if any."""
+    spread = np.zeros(len(mean))
     with np.errstate(invalid="ignore", divide="ignore"):
-        gaps = ((sums.totals / sums.counts - mean) / sums.deviation) ** 2
-        spread = np.nansum(gaps * sums.counts, axis=0) / sums.counts.sum(axis=0)
-    return np.flatnonzero((spread == np.nanmax(spread)) & (spread >= LEAST_EFFECT**2))[:1]
+        for cluster, counts in enumerate(sums.counts):
+            gaps = ((sums.total(cluster) / counts - mean) / sums.deviation) ** 2
+            spread += np.where(np.isnan(gaps), 0, gaps * counts)
+    spread /= np.maximum(sums.counts.sum(axis=0), 1)
+    return np.flatnonzero((spread == spread.max()) & (spread >= LEAST_EFFECT**2))[:1]
 
 
-def _values(
-    column: str, counts: pl.DataFrame, sizes: np.ndarray
-) -> list[list[tuple[float, Value]]]:
-    """Return each cluster's most over-represented value, if it has one, with its correlation."""
+def _amounts(column: str, sums: Sums) -> dict[int, Fact]:
+    """Return a fact about one column of numbers, for each cluster that can be compared in it."""
+    contrasts = (_Contrast(sums, cluster) for cluster in range(len(sums.counts)))
+    return {
+        cluster: Fact(bool(c.visible[0] and c.sure[0]), c.r[0], c.trait(0, column))
+        for cluster, c in enumerate(contrasts)
+        if np.isfinite(c.r[0])
+    }
+
+
+def _values(column: str, counts: pl.DataFrame, sizes: np.ndarray, granted: bool) -> dict[int, Fact]:
+    """Return each cluster's most over-represented value, or if `granted` else its commonest."""
     counts = counts.with_columns(total=pl.col("n").sum().over("value")).sort("value")
     labels, n, total = (counts[name].to_numpy() for name in ("cluster", "n", "total"))
     n_rows, inside = float(sizes.sum()), sizes[labels].astype(np.float64)
@@ -106,19 +160,24 @@ def _values(
     telling = (
         (n >= FEWEST_ROWS) & (share - others >= LEAST_EXCESS) & (r * n_rows**0.5 >= LEAST_SCORE)
     )
-    found: list[list[tuple[float, Value]]] = [[] for _ in sizes]
-    for i in sorted(np.flatnonzero(telling).tolist(), key=lambda i: r[i]):
-        value = Value(column, counts["value"][i], float(share[i]), float(others[i]))
-        found[labels[i]] = [(r[i], value)]
-    return found
+    order = np.lexsort([np.where(telling, r, share), telling])
+    order = order[(telling | granted)[order]]
+    best = dict(zip(labels[order].tolist(), order.tolist(), strict=True))  # the last of each
+    return {
+        cluster: Fact(
+            bool(telling[i]),
+            np.nan_to_num(r[i]),
+            Value(column, counts["value"][i], float(share[i]), float(others[i])),
+        )
+        for cluster, i in best.items()
+    }
 
 
-def _prose(tally: Tally) -> list[str | None]:
-    """Return the typical rows' cells in the wordiest column whose rows mostly differ."""
-    columns = [
-        tally.typical.texts[name]
+def _wordy(tally: Tally) -> list[str]:
+    """Return the columns of text whose rows mostly differ."""
+    return [
+        name
         for name, counts in tally.values.items()
         if counts is None or 2 * counts["value"].n_unique() > tally.sizes[1:].sum()
         if name not in tally.extra_sums
     ]
-    return max(columns, key=lambda cells: cells.str.len_chars().sum()).to_list() if columns else []

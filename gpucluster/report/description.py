@@ -2,15 +2,17 @@
 
 import html
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
 
 from gpucluster.report.layout import align, columns_of, figures, one_line, pack, percent
-from gpucluster.tables.messages import count
+from gpucluster.report.sums import Sums
+from gpucluster.tables.messages import count, listing
 from gpucluster.tables.notation import is_number
 
 SCREEN = (100, 24)  # where there is no terminal to ask
@@ -74,9 +76,21 @@ class Description:
     clusters: list[Cluster]
     n_outliers: int
     columns: list[str]
-    means: np.ndarray  # (n_clusters, n_features), NaN where a cluster has no value
-    scores: np.ndarray  # the same in standard deviations from the mean of all clusters
-    _opaque: bool = False  # the columns' names tell a reader nothing
+    _sums: Sums
+    _opaque: bool  # the columns' names tell a reader nothing
+    _origins: Mapping[str, str]  # the user's column behind each encoded one
+    _asked: Sequence[str]  # the extra columns that are always shown
+    _quoted: str | None  # the column that examples come from
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """Of shape (n_clusters, n_features), and NaN where a cluster has no value."""
+        return self._sums.means()
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The means in standard deviations from the mean of all clusters."""
+        return self._sums.scores()
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """Return a frame with a row for each cluster, and its traits as text."""
@@ -96,6 +110,7 @@ class Description:
         """Return a heading, and a table of at most `height` lines about the largest clusters.
 
         `centres`, by column, are shown too if they fit; or instead, if there is no more to say.
+        Extra columns that were asked for take what lines they need, beyond `height`.
         """
         shown, k = self._largest(height), len(self.clusters)
         if not centres or self._opaque or 3 * len(centres) > width:
@@ -115,11 +130,12 @@ class Description:
 
     def __repr__(self) -> str:
         width = shutil.get_terminal_size(SCREEN).columns
-        return "\n".join([self._title, "", *self.lines(width, MOST_PRINTED)])
+        return "\n".join([self._title, "", *self.lines(width, MOST_PRINTED), *self._unsummarised])
 
     def _repr_html_(self) -> str:
         shown = self._largest(MOST_PRINTED)
-        notes = [HEADING, *("<br>".join(map(_inert, self._phrases(c))) for c in shown)]
+        phrases = ([*self._requested(c), *self._phrases(c)] for c in shown)
+        notes = [HEADING, *("<br>".join(map(_inert, own)) for own in phrases)]
         lines = list(zip(*self._fields(shown), notes, strict=True))
         rows = [
             "".join(f"<{tag}>{cell}</{tag}>" for cell in line[:-1])
@@ -127,6 +143,7 @@ class Description:
             for tag, line in zip(["th"] + ["td"] * len(shown), lines, strict=True)
         ]
         caption = " ".join([f"{self._title}.", *self._remainder(shown)])
+        caption = " ".join([caption, *map(_inert, self._unsummarised)])
         # These classes keep a notebook from reading "$5 or $6" as a formula.
         return (
             f'<table class="tex2jax_ignore mathjax_ignore"><caption>{caption}</caption>'
@@ -139,6 +156,13 @@ class Description:
         outliers = f", of which {self.n_outliers:,} are labelled -1" * (self.n_outliers > 0)
         return f"{count(len(self.clusters), 'cluster')} in {count(n_rows, 'row')}{outliers}"
 
+    @property
+    def _unsummarised(self) -> list[str]:
+        """Name the columns that were asked for, and that no cluster has a fact about."""
+        shown = {self._quoted, *(fact.column for c in self.clusters for fact in c.extra)}
+        rest = [one_line(name) for name in self._asked if name not in shown]
+        return [f"No mean or common value to compare in {listing(rest, len(rest))}."] * bool(rest)
+
     def _table(self, width: int, height: int, sizes: bool = True) -> list[str]:
         """Return a heading and at most `height` lines more, for the largest clusters."""
         shown = self._largest(height)
@@ -149,7 +173,10 @@ class Description:
         legends = [] if self._opaque else [HEADING, SHORT_HEADING]
         lines = [f"{heading}  {next((t for t in legends if len(t) <= room), BARE_HEADING)}"]
         for start, cluster in zip(starts, shown, strict=True):
-            for i, text in enumerate(pack(self._phrases(cluster), room, n_lines)):
+            requested = self._requested(cluster)
+            texts = pack(requested, room, len(requested) + 1)
+            texts += pack(self._phrases(cluster), room, n_lines)
+            for i, text in enumerate(list(filter(None, texts)) or [""]):
                 lines.append(f"{' ' * len(start) if i else start}  {text}".rstrip())
         return lines + self._remainder(shown)
 
@@ -178,16 +205,33 @@ class Description:
             fields.append(["nearest", *(str(c.nearest) for c in shown)])
         return fields
 
+    def _requested(self, cluster: Cluster) -> list[str]:
+        """Return what is said of the columns that were asked for."""
+        phrases = [
+            f"{fact} (others {percent(fact.others)})"
+            if isinstance(fact, Value) and fact.others > fact.share / 2
+            else str(fact)
+            for fact in cluster.extra
+            if fact.column in self._asked
+        ]
+        if cluster.examples and self._quoted in self._asked and not self._opaque:
+            phrases.append(f"e.g. {', '.join(_quotations(cluster))}")
+        return phrases
+
     def _phrases(self, cluster: Cluster) -> list[str]:
-        """Return what to say of a cluster, in the order of its use to a reader."""
-        extra, traits = list(map(str, cluster.extra)), list(map(str, cluster.traits))
-        examples = [f'"{one_line(text, LONGEST_TEXT)}"' for text in cluster.examples]
+        """Return what else to say of a cluster, in the order of its use to a reader."""
+        extra = [str(fact) for fact in cluster.extra if fact.column not in self._asked]
+        traits, examples = list(map(str, cluster.traits)), _quotations(cluster)
         if self._opaque:
             rows = f"typical rows: {', '.join(map(str, cluster.typical_rows))}"
             examples, traits = [], examples or [rows] * (cluster.size > 0)
         elif examples:
-            examples = [f"e.g. {', '.join(examples)}"]
+            examples = [f"e.g. {', '.join(examples)}"] * (self._quoted not in self._asked)
         return extra[:LEADING_EXTRAS] + traits + extra[LEADING_EXTRAS:] + examples
+
+
+def _quotations(cluster: Cluster) -> list[str]:
+    return [f'"{one_line(text, LONGEST_TEXT)}"' for text in cluster.examples]
 
 
 def _titled(column: str) -> str:

@@ -10,12 +10,13 @@ import numpy as np
 from gpucluster.backend.memory import spans
 from gpucluster.data import is_lazy
 from gpucluster.data.sparse import is_sparse
+from gpucluster.data.validation import RowError
 from gpucluster.report.contrast import description
 from gpucluster.report.description import Description
 from gpucluster.report.extra import Extra
 from gpucluster.report.space import Space
 from gpucluster.report.subject import Subject, as_columns, numbers_of, others_of, take
-from gpucluster.report.tally import Sums, Tally
+from gpucluster.report.tally import Tally
 from gpucluster.tables.roles import MOST_LOOSE_COLUMNS
 
 BLOCK_VALUES = 1 << 20
@@ -33,6 +34,7 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
         units. If the model was fitted on named columns, a frame's other columns count as `extra`.
     extra : frame, mapping of columns or one column, default=None
         More about the same rows, such as a category, a price, or the text behind each vector.
+        Each is reported for every cluster, whether or not it sets the cluster apart.
 
     Returns
     -------
@@ -42,7 +44,8 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
     if getattr(extra, "ndim", 1) > 1 and not hasattr(extra, "columns"):
         raise TypeError("extra is a matrix. Name its columns, in a frame or a mapping.")
     subject = Subject.of(model, X)
-    table, given = subject.table, subject.aside | ({} if extra is None else as_columns(extra))
+    asked = {} if extra is None else as_columns(extra)
+    table, given = subject.table, subject.aside | asked
     if any(map(is_lazy, given.values())):
         raise TypeError("extra is lazy. Compute it, or make its columns part of the Dask frame X.")
     width = getattr(subject.model, "n_features_in_", table.shape[1])
@@ -59,13 +62,15 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
         tally = tally_rows(space, table, Extra.of(others, table.shape[0]))
     if not tally.n_rows:
         raise ValueError("X has no rows. Pass the rows to describe.")
-    names = subject.titles
-    sources = {j: name for j, name in subject.sources.items() if name in tally.extra_sums}
-    if sources:
-        tally = _in_own_units(tally, sources)
-        names = [sources.get(j, name) for j, name in enumerate(names)]
-    nameless = subject.names in (None, list(map(str, range(width))))  # as pandas numbers them
-    return description(space, tally, names, nameless and is_vectors(table))
+    names, sources = subject.titles, subject.sources
+    scaled = {j: s.column for j, s in sources.items() if s.whole and s.column in tally.extra_sums}
+    if scaled:
+        tally = _in_own_units(tally, scaled)
+        names = [scaled.get(j, name) for j, name in enumerate(names)]
+    # pandas numbers the columns that have no names.
+    opaque = is_vectors(table) and subject.names in (None, list(map(str, range(width))))
+    origins = {names[j]: source.column for j, source in sources.items()}
+    return description(space, tally, names, opaque, origins, list(map(str, asked)))
 
 
 def is_vectors(table: Any) -> bool:
@@ -80,23 +85,20 @@ def tally_rows(space: Space, table: Any, extra: Extra, labels: Any = None) -> Ta
     # Each block returns sums as large as the centres, which a smaller block would not repay.
     blocks = spans(n_rows, stored, max(BLOCK_VALUES, space.estimator.n_clusters_ * width))
     tallies = (
-        Tally.of(space, take(table, rows), extra[rows], None if labels is None else labels[rows])
-        for rows in blocks
+        Tally.of(
+            space, take(table, at), extra[at], None if labels is None else labels[at], at.start
+        )
+        for at in blocks
     )
     return reduce(operator.add, tallies, Tally.empty(space.estimator.n_clusters_, width))
 
 
 def _in_own_units(tally: Tally, sources: dict[int, str]) -> Tally:
     """Put the sums of the user's columns in place of those of their rescaled copies."""
-    totals, squares = tally.sums.totals.copy(), tally.sums.squares.copy()
-    counts = np.broadcast_to(tally.sums.counts, totals.shape).copy()
-    for j, name in sources.items():
-        own = tally.extra_sums[name]
-        counts[:, [j]], totals[:, [j]], squares[[j]] = own.counts, own.totals, own.squares
     moved = set(sources.values())
     return replace(
         tally,
-        sums=Sums(counts, totals, squares),
+        sums=tally.sums.replacing({j: tally.extra_sums[name] for j, name in sources.items()}),
         extra_sums={name: sums for name, sums in tally.extra_sums.items() if name not in moved},
         values={name: counted for name, counted in tally.values.items() if name not in moved},
     )
@@ -117,8 +119,8 @@ def _tally_blocks(space: Space, subject: Subject, given: dict[str, Any]) -> Tall
         extras = [whole[edges[i] : edges[i + 1]] for i in range(len(blocks))]
     count = dask.delayed(partial(_tally_block, space, subject.names), traverse=False)
     tallies = [
-        count(block, dask.delayed(own, traverse=False))
-        for block, own in zip(blocks, extras, strict=True)
+        count(number, block, dask.delayed(own, traverse=False))
+        for number, (block, own) in enumerate(zip(blocks, extras, strict=True))
     ]
     while len(tallies) > 1:
         groups = (tallies[at : at + FAN_IN] for at in range(0, len(tallies), FAN_IN))
@@ -126,10 +128,15 @@ def _tally_blocks(space: Space, subject: Subject, given: dict[str, Any]) -> Tall
     return tallies[0].compute()
 
 
-def _tally_block(space: Space, names: list[str] | None, X: Any, extra: Extra) -> Tally:
+def _tally_block(space: Space, names: list[str] | None, number: int, X: Any, extra: Extra) -> Tally:
     if not len(X):
         return Tally.empty(space.estimator.n_clusters_, len(names) if names else X.shape[1])
-    return tally_rows(space, numbers_of(X, names), Extra.of(others_of(X, names), len(X)) | extra)
+    try:
+        return tally_rows(
+            space, numbers_of(X, names), Extra.of(others_of(X, names), len(X)) | extra
+        )
+    except RowError as error:  # the lengths of earlier partitions may be unknown
+        raise error.renumbered(error.row, f" in partition {number}") from None
 
 
 def _add(*tallies: Tally) -> Tally:

@@ -2,8 +2,10 @@
 
 import math
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
+from os.path import commonprefix
 
 import numpy as np
 
@@ -21,6 +23,21 @@ def one_line(text: str, most: int | None = None) -> str:
     return text[:n_kept].rstrip() + "..."
 
 
+def distinct_labels(names: Sequence[str], most: int) -> list[str]:
+    """Cut names to about `most` columns, keeping the parts in which they differ."""
+    whole = [one_line(name) for name in names]
+    labels = [one_line(name, most) for name in whole]
+    for label, n_alike in Counter(labels).items():
+        alike = [j for j, own in enumerate(labels) if own == label and own != whole[j]]
+        if n_alike > 1:
+            shared = len(commonprefix([whole[j] for j in alike]))  # noqa: RUF071 (not paths)
+            for j in alike:
+                start = max(0, min(len(whole[j]) - (most - 3), shared - most // 4))
+                labels[j] = one_line("..." * (start > 0) + whole[j][start:], most)
+    counts = Counter(labels)
+    return [f"{own} ({j})" if counts[own] > 1 else own for j, own in enumerate(labels, 1)]
+
+
 def columns_of(text: str) -> int:
     """Return how wide text is on a terminal, where East Asian characters take two columns."""
     return len(text) + sum(unicodedata.east_asian_width(c) in "WF" for c in text)
@@ -32,7 +49,14 @@ def percent(share: float) -> str:
 
 
 def figures(values: Sequence[float], digits: int = 4, also: Sequence[float] = ()) -> list[str]:
-    """Write numbers alike, with enough digits to show how they differ; and `also` like them."""
+    """Write numbers alike, with enough digits to show how they differ; and `also` like them.
+
+    NaN is written as a dash.
+    """
+    if np.isnan(values).any():
+        known = [value for value in values if not math.isnan(value)]
+        texts = iter(figures(known, digits) if known else ())
+        return ["-" if math.isnan(value) else next(texts) for value in values] + ["-"] * len(also)
     largest, spread = float(np.abs(values).max()), float(np.ptp(values))
     values = [*values, *also]
     if not largest:

@@ -2,19 +2,23 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn.metrics import euclidean_distances
 from sklearn.pipeline import Pipeline
 
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend.memory import spans
 from gpucluster.backend.neighbours import nearest_rows
 from gpucluster.backend.records import Array
 from gpucluster.backend.tensor import TensorBackend
 from gpucluster.data.sparse import as_sparse, is_sparse, stored_values
+from gpucluster.data.validation import RowError
 from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.persistence.state import SCALERS
 from gpucluster.report.subject import as_rows, sample
@@ -62,7 +66,12 @@ class Space:
 
     @property
     def centres(self) -> np.ndarray:
-        return self.estimator.cluster_centers_ / self.units
+        """In the estimator's units, and not copied: those of wide sparse rows are large."""
+        centres = np.asarray(self.estimator.cluster_centers_)
+        if not self.spherical:
+            return centres
+        lengths = np.sqrt(np.einsum("kd,kd->k", centres, centres))[:, None]  # if set by hand
+        return centres if np.allclose(lengths, 1, atol=1e-3) else centres / _nonzero(np, lengths)
 
     @property
     def only_scales(self) -> bool:
@@ -85,28 +94,33 @@ class Space:
             warnings.filterwarnings("ignore", "X does not have valid feature names")
             return as_rows(self.model[:-1].transform(X))
 
-    def label(self, inner: Any) -> Array:
+    def label(self, inner: Any, positions: Sequence[int] | np.ndarray) -> Array:
+        """Label rows. One that is refused is named by its entry in `positions`."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "X does not have valid feature names")
-            return self.estimator.predict(inner)
+            try:
+                return self.estimator.predict(inner)
+            except RowError as error:
+                raise error.renumbered(int(positions[error.row])) from None
 
     def distances(self, backend: Backend, inner: Any, labels: Array) -> Array:
         """Return, for each row, its missing cells and its squared distance from its centre."""
-        xp = backend.xp
-        centres, units = backend.upload(self.centres), backend.upload(self.units)
-        if is_sparse(inner):
+        xp, own = backend.xp, self.centres
+        centres, units = backend.upload(own), backend.upload(self.units)
+        if is_sparse(inner):  # whose units are 1
             X = as_sparse(inner)
-            X, rows = X.holding(X.data / units[X.indices]), X.owners()
+            X, rows = X.holding(X.data.astype(np.float64)), X.owners()
             if self.spherical:
                 X = X.holding(X.data / _nonzero(xp, xp.sqrt(X.squared_lengths))[rows])
             products = X.holding(X.data * centres[labels[rows], X.indices]).row_sums()
-            squares = X.squared_lengths - 2 * products + (centres * centres).sum(axis=1)[labels]
+            lengths = backend.upload(np.einsum("kd,kd->k", own, own, dtype=np.float64))
+            squares = X.squared_lengths - 2 * products + lengths[labels]
             return xp.stack([xp.zeros(len(X)), squares], axis=1)
         holes, values = xp.isnan(inner), inner / units
         if self.spherical:
             lengths = xp.sqrt(xp.where(holes, 0, values * values).sum(axis=1))
             values /= _nonzero(xp, lengths)[:, None]
-        values -= centres[labels]
+        values -= (centres / units)[labels]
         values = xp.where(holes, 0, values)
         squares = xp.einsum("nd,nd->n", values, values)
         return xp.stack([holes.sum(axis=1).astype(np.float64), squares], axis=1)
@@ -115,8 +129,12 @@ class Space:
         """Return the cluster whose centre is nearest to each one's."""
         if len(centres := self.centres) == 1:
             return [None]
-        near = nearest_rows(TensorBackend(), centres - centres.mean(axis=0), 1)
-        return near.positions[:, 0].tolist()
+        (k, d), mean = centres.shape, centres.mean(axis=0, dtype=np.float64)
+        parts = ((centres[:, s] - mean[s]) / self.units[s] for s in spans(d, k, PROBE_VALUES))
+        if k * k > PROBE_VALUES:
+            return nearest_rows(TensorBackend(), np.hstack([*parts]), 1).positions[:, 0].tolist()
+        squares = sum(euclidean_distances(part, squared=True) for part in parts)
+        return (squares + np.diag(np.full(k, np.inf))).argmin(axis=1).tolist()
 
 
 def _nonzero(xp: Any, lengths: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -19,6 +19,13 @@ from gpucluster.data.summary import probe_positions
 from gpucluster.persistence.scaling import final_step
 
 
+class Source(NamedTuple):
+    """The user's column that one of a pipeline's columns was made from."""
+
+    column: str
+    whole: bool  # it is that column in other units, and not one level of it
+
+
 @dataclass(frozen=True, eq=False)
 class Subject:
     """A model, and rows of numbers that it labels, which may be a frame with other columns."""
@@ -27,7 +34,7 @@ class Subject:
     X: Any
     names: list[str] | None  # None if the columns have none
     aside: dict[str, Any]  # what the first steps of a pipeline turned into those numbers
-    sources: dict[int, str]  # the columns that are one of those in other units, and which
+    sources: dict[int, Source]  # by the position of each column that stands for one of those
 
     @classmethod
     def of(cls, model: Any, X: Any) -> Self:
@@ -42,14 +49,17 @@ class Subject:
         check_is_fitted(final_step(model))
         names = _fitted_names(model)
         aside: dict[str, Any] = {}
-        sources: dict[int, str] = {}
+        sources: dict[int, Source] = {}
         if names is not None and _is_frame(X) and not set(names) <= set(X.columns):
             raise ValueError(f"X has the columns {list(X.columns)}. Pass the model's: {names}.")
         while isinstance(model, Pipeline) and len(model) > 1 and not _is_numeric(X, names):
-            step, names = model[:1], None
+            step, before, names = model[:1], names, None
             with suppress(AttributeError):  # the step, or one inside it, names no columns
                 names = list(step.get_feature_names_out())
-            sources = _sources(step[0], names) if names and not aside else {}
+            if not aside:
+                sources = _sources(step[0], names) if names else {}
+            elif names != before:
+                sources = {}
             aside = aside or as_columns(X)
             X, model = step.transform(X), model[1:]
         if names is None and _is_frame(X):
@@ -127,14 +137,23 @@ def _steps(model: Any) -> Iterator[Any]:
         yield model
 
 
-def _sources(step: Any, names: list[str]) -> dict[int, str]:
-    """Return the outputs of a `ColumnTransformer` that each stand for one input, by position."""
+def _sources(step: Any, names: list[str]) -> dict[int, Source]:
+    """Return the outputs of a step that each stand for one input, by position.
+
+    scikit-learn names them ``column`` or ``column_level``, after ``part__`` if the step has parts.
+    """
+    parts = [("", step, slice(None))]
+    if hasattr(step, "output_indices_"):
+        parts = [(f"{name}__", t, step.output_indices_[name]) for name, t, _ in step.transformers_]
     found = {}
-    for part, transformer, _ in getattr(step, "transformers_", ()):
+    for prefix, transformer, outputs in parts:
         inputs = set(_fitted_names(transformer) or ())
-        for j in range(len(names))[step.output_indices_[part]]:
-            if (name := names[j].removeprefix(f"{part}__")) in inputs:
-                found[j] = name
+        for j in range(len(names))[outputs]:
+            stem = name = names[j].removeprefix(prefix)
+            while stem and stem not in inputs:
+                stem = stem.rpartition("_")[0]
+            if stem:
+                found[j] = Source(stem, whole=stem == name)
     return found
 
 

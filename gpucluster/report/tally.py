@@ -6,68 +6,14 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from gpucluster.backend import Backend
 from gpucluster.backend.records import Array
-from gpucluster.backend.sparse import SparseMatrix
-from gpucluster.data.sparse import as_sparse, is_sparse
 from gpucluster.report.extra import Extra
 from gpucluster.report.space import Space, home_of
+from gpucluster.report.sums import Sums
 
 N_TYPICAL = 3
 MOST_VALUES = 2000
 """A column of text with more distinct values than this is prose or IDs, and is not counted."""
-
-
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """Of the cells that are not missing, in the rows that have a cluster."""
-
-    counts: np.ndarray  # (k, d), or (k, 1) if no cell is missing
-    totals: np.ndarray  # (k, d)
-    squares: np.ndarray  # (d,) about the mean of all clusters
-
-    @classmethod
-    def of(cls, backend: Backend, X: Any, labels: Array, k: int) -> Self:
-        xp, (n, d) = backend.xp, X.shape
-        inside, slots = labels >= 0, xp.maximum(labels, 0).astype(np.int32)
-        matrix = as_sparse(X) if is_sparse(X) else _with_every_entry(backend, X)
-        values = matrix.data.astype(np.float64, copy=False)
-        finite = xp.isfinite(values)
-
-        def by_cluster(entries: Array) -> Array:
-            sums, weights = xp.zeros((1, k, d)), inside.astype(np.float64)
-            matrix.holding(entries).add_rows(slots[None], weights[None], sums)
-            return sums[0]
-
-        counts = xp.bincount(labels + 1, minlength=k + 1)[1:, None]
-        if not bool(finite.all()):
-            counts = counts - by_cluster((~finite).astype(np.float64))
-            values = xp.where(finite, values, 0)
-        totals, n_cells = by_cluster(values), counts.sum(axis=0)
-        mean = totals.sum(axis=0) / xp.maximum(n_cells, 1)
-        if is_sparse(X):
-            squares = by_cluster(values * values).sum(axis=0) - n_cells * mean**2
-        else:
-            counted = finite.reshape(n, d) & inside[:, None]
-            centred = xp.where(counted, values.reshape(n, d) - mean, 0)
-            squares = xp.einsum("nd,nd->d", centred, centred)
-        return cls(*map(backend.download, (counts, totals, squares)))
-
-    def __add__(self, other: Self) -> Self:
-        a, b = self.counts.sum(axis=0), other.counts.sum(axis=0)
-        between = (self.mean - other.mean) ** 2 * (a * (b / np.maximum(a + b, 1)))
-        squares = self.squares + other.squares + between
-        return type(self)(self.counts + other.counts, self.totals + other.totals, squares)
-
-    @property
-    def mean(self) -> np.ndarray:
-        return self.totals.sum(axis=0) / np.maximum(self.counts.sum(axis=0), 1)
-
-    @property
-    def deviation(self) -> np.ndarray:
-        """Each column's standard deviation, or infinity if it differs by rounding alone."""
-        deviation = np.sqrt(np.maximum(self.squares, 0) / np.maximum(self.counts.sum(axis=0), 1))
-        return np.where(deviation > 1e-11 * abs(self.mean), deviation, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,12 +63,13 @@ class Tally:
     """For each column of text: the `n` rows of each `cluster` with each `value`."""
 
     @classmethod
-    def of(cls, space: Space, X: Any, extra: Extra, labels: Array | None = None) -> Self:
-        """Count a block of rows, labelling them if that has not been done."""
+    def of(cls, space: Space, X: Any, extra: Extra, labels: Array | None, start: int) -> Self:
+        """Count a block of rows from position `start`, labelling them if that has not been done."""
         k, backend = space.estimator.n_clusters_, home_of(X)
         with backend.activate():
             inner = space.inner(X)
-            labels = space.label(inner) if labels is None else labels
+            if labels is None:
+                labels = space.label(inner, range(start, start + X.shape[0]))
             sums = Sums.of(backend, X, labels, k)
             distances = backend.download(space.distances(backend, inner, labels))
             labels = backend.download(labels)
@@ -141,9 +88,8 @@ class Tally:
 
     @classmethod
     def empty(cls, k: int, width: int) -> Self:
-        sums = Sums(np.zeros((k, 1), int), np.zeros((k, width)), np.zeros(width))
         typical = Typical(np.empty(0, int), np.empty((0, 2)), np.empty(0, int), pl.DataFrame())
-        return cls(0, np.zeros(k + 1, int), sums, typical, {}, {})
+        return cls(0, np.zeros(k + 1, int), Sums.empty(k, width), typical, {}, {})
 
     def numbered(self, numbers: np.ndarray) -> Self:
         """Give the rows these numbers for good, in place of their positions."""
@@ -170,13 +116,6 @@ class Tally:
             extra_sums,
             values,
         )
-
-
-def _with_every_entry(backend: Backend, X: Array) -> SparseMatrix:
-    """View dense rows as sparse ones, whose sums by label have the same bits on any run."""
-    xp, (n, d) = backend.xp, X.shape
-    columns = xp.tile(xp.arange(d, dtype=np.int32), n)
-    return backend.upload_sparse(SparseMatrix(X.ravel(), columns, xp.arange(n + 1) * d, d))
 
 
 def _counted(cells: pl.DataFrame) -> pl.DataFrame | None:

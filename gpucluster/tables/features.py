@@ -29,11 +29,18 @@ class Features:
     def batches(self) -> Iterator[tuple[Any, np.ndarray]]:
         """Yield each batch's rows of X, and the mask that puts them in their places."""
         start = 0
-        for n, bits in self.complete:
-            mask = np.ones(n, bool) if bits is None else np.unpackbits(bits, count=n).view(bool)
+        for mask in self._masks():
             end = start + int(np.count_nonzero(mask))
             yield self.X[start:end], mask
             start = end
+
+    def position(self, row: int) -> int:
+        """Return the position in the table of a row of X."""
+        return int(np.flatnonzero(np.concatenate(list(self._masks())))[row])
+
+    def _masks(self) -> Iterator[np.ndarray]:
+        for n, bits in self.complete:
+            yield np.ones(n, bool) if bits is None else np.unpackbits(bits, count=n).view(bool)
 
 
 def gather(table: Table, selection: Selection, scratch: Path, holes: bool = False) -> Features:

@@ -237,6 +237,15 @@ class Table(ABC):
         self.columns = list(distinct)
         self.unnamed = {name for name, given in distinct.items() if not given}
 
+    def place(self, position: int) -> str:
+        """Name the row at a position as its file counts it."""
+        start = 0
+        for batch in self.batches("Reading", self.columns[:1]):
+            if position < start + len(batch):
+                return self._place(batch, start, position - start)
+            start += len(batch)
+        raise IndexError(position)
+
     def _place(self, batch: Batch, start: int, row: int) -> str:
         place = f"row {start + row + 1}"
         if batch.lines[row] == start + row + 1:

@@ -87,3 +87,24 @@ def test_stability_is_printed_and_noise_is_labelled(command):
     np.save("new.npy", [[0, 0], [-9, 30], [20, 20]])
     assert command.summary("predict", "m", "new.npy", "-o", "o.npy")["n_outliers"] == 1
     assert np.load("o.npy")[1] == -1
+
+
+def test_the_table_and_the_traits_give_one_mean(command, penguins, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
+    out = command.succeeds("fit", penguins, "-m", "fcm", "-k", "3", "-o", "o.csv").out
+    means = pd.read_csv("o.csv").groupby("cluster").bill_length_mm.mean()
+    assert [line.split()[3] for line in out.splitlines()[3:6]] == [f"{m:.2f}" for m in means]
+    assert set() < set(re.findall(r"bill_length_mm ([\d.]+)", out)) <= {f"{m:.1f}" for m in means}
+
+
+def test_a_row_of_zeros_is_named_as_the_file_counts_it(command, points, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 300)
+    cosine = [*KMEANS, "--metric", "cosine"]
+    command.succeeds("fit", "points.csv", *cosine, "--model", "m")
+    points[[3, 40], 0], points[70] = np.nan, 0
+    pd.DataFrame(points, columns=["x", "y"]).to_csv("zeros.csv", index=False)
+    for arguments in (
+        ["fit", "zeros.csv", *cosine],
+        ["predict", "m", "zeros.csv", "-o", "o.parquet"],
+    ):
+        assert "zeros.csv, row 71 (line 72) is all zeros" in command.refuses(*arguments)

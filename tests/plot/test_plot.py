@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from sklearn.exceptions import NotFittedError
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from gpucluster import plot
 from tests.backend.cuda.standin import simulated_gpu
@@ -201,3 +201,31 @@ def test_a_picture_that_a_model_lacks_is_refused(ax):
             draw(model, ax=ax)
     with pytest.raises(ValueError, match="no column 'z'"):
         plot.clusters(model, X, ax=ax, columns=[0, "z"])
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    ["how satisfied are you with the {}", "how satisfied are you with {} on a scale of 1 to 5"],
+)
+def test_names_that_are_cut_short_still_differ(pattern, ax):
+    frame = pd.DataFrame(X, columns=[pattern.format(word) for word in ("price", "staff")])
+    plot.profiles(make("KMeans").fit(frame), frame, ax=ax)
+    first, second = (label.get_text() for label in ax.get_xticklabels())
+    assert "price" in first
+    assert "staff" in second
+    assert max(len(first), len(second)) <= 24
+
+
+def test_the_telling_levels_of_an_encoded_column_are_drawn(ax):
+    frame = pd.DataFrame(
+        {"the_noise": [*"abcdefghij"] * 9, "the_kind_of_animal_seen": [*"xyz"] * 30}
+    )
+    model = make_pipeline(OneHotEncoder(), make("KMeans", n_init=10)).fit(frame)
+    plot.profiles(model, frame, ax=ax, max_columns=3)
+    assert {label.get_text()[-6:] for label in ax.get_xticklabels()} == {f"seen_{c}" for c in "xyz"}
+
+
+def test_a_refused_row_is_named_by_its_place_in_all_rows(ax):
+    rows = np.r_[np.tile(X, (10, 1)), np.full((900, 2), np.nan)]
+    with pytest.raises(ValueError, match=r"NaN at row (9\d\d|1\d{3}),"):
+        plot.clusters(make("KMeans").fit(X), rows, ax=ax, max_points=5)

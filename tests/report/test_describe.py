@@ -1,3 +1,5 @@
+import tracemalloc
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -13,7 +15,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEncoder, StandardScaler
 
 from gpucluster import describe
 from gpucluster.data import TableView
@@ -267,3 +269,62 @@ def test_a_mistake_names_its_remedy(model):
 def test_a_name_that_ends_in_a_digit_is_kept_apart_from_its_mean():
     assert str(Trait("column 13", 1072, 555, 1.6)) == "column 13 = 1072 (+517)"
     assert str(Trait("proline", 1072, 555, 1.6)) == "proline 1072 (+517)"
+
+
+@pytest.mark.parametrize("encoder", [OneHotEncoder, OrdinalEncoder])
+@pytest.mark.parametrize("alone", [False, True])
+def test_an_encoded_column_gives_one_fact(encoder, alone):
+    frame = FRAME[["a"]].assign(kind=KINDS, kind_of_leg=np.where(GROUPS, "long", "short"))
+    encode = make_column_transformer(
+        (encoder(), ["kind", "kind_of_leg"]), (StandardScaler(), ["a"])
+    )
+    if alone:
+        frame, encode = frame[["kind", "kind_of_leg"]], encoder()
+    for cluster in describe(make_pipeline(encode, make("KMeans")).fit(frame), frame).clusters:
+        facts = sorted(fact.column for fact in cluster.traits + cluster.extra)
+        assert facts == ["a", "kind", "kind_of_leg"][alone:]
+
+
+def test_a_column_that_is_also_given_as_extra_is_said_once():
+    found = describe(make("GaussianMixture").fit(FRAME), FRAME, extra=FRAME[["a"]])
+    assert repr(found).count(" a ") == 3
+
+
+def test_every_column_that_is_asked_for_is_shown(model):
+    rng = np.random.default_rng(1)
+    extra = {f"a_rather_long_name_{j}": rng.normal(size=300) + j * GROUPS for j in range(9)}
+    extra["coin"] = np.where(np.arange(300) % 10, "heads", "tails")
+    unlike = {"id": list(map("n{}".format, range(300))), "day": np.arange(300).astype("M8[D]")}
+    found = describe(model, X, extra=extra | unlike | {"note": [f"note {i}" for i in range(300)]})
+    for cluster in found.clusters:
+        assert sorted(fact.column for fact in cluster.extra) == sorted(extra)
+    for text in repr(found), found._repr_html_():
+        assert [text.count(name) for name in extra] == [3] * len(extra)
+        assert text.count("coin: heads, 90% (others 90%)") == text.count("e.g. ") == 3
+        assert "to compare in id, day." in text
+
+
+def test_wide_sparse_rows_take_no_dense_table_of_sums():
+    k, d, rng = 30, 100_000, np.random.default_rng(0)
+    rows = sparse.csr_array(
+        (np.ones(3000), rng.integers(d, size=3000), np.arange(301) * 10), (300, d)
+    )
+    model = make("KMeans", k, backend="numpy").fit(rows)
+
+    def peak(function):
+        tracemalloc.start()
+        function(model, rows)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(describe) < peak(type(model).predict) + model.cluster_centers_.nbytes
+
+
+def test_a_refused_row_is_named_by_its_place_in_all_rows(model, monkeypatch):
+    monkeypatch.setattr(explanation, "BLOCK_VALUES", 130)
+    rows = np.where(np.arange(300)[:, None] == 250, np.nan, X)
+    with pytest.raises(ValueError, match="NaN at row 250, column 0"):
+        describe(model, rows)
+    with pytest.raises(ValueError, match="NaN at row 50 in partition 2, column 0"):
+        describe(model, da.from_array(rows, chunks=100))
