@@ -9,12 +9,21 @@ from gpucluster.backend.records import Array, Gaussians
 
 
 def differences(X: Array, points: Array) -> Array:
-    """Return x - point, as ``(P, K, n, d)`` in the dtype of X."""
-    points = points.astype(X.dtype)
-    if isinstance(X, np.ndarray) and len(X) > X.shape[1]:
+    """Return x - point, as ``(P, K, n, d)`` in the dtype of X, which is ``([P,] n, d)``."""
+    X, points = X[..., None, :, :], points.astype(X.dtype)
+    if isinstance(X, np.ndarray) and X.shape[-2] > X.shape[-1]:
         # NumPy pays for each run along the last axis in memory, so the longer axis goes there.
-        return (np.ascontiguousarray(X.T) - points[..., None]).swapaxes(-1, -2)
+        return (np.ascontiguousarray(X.swapaxes(-1, -2)) - points[..., None]).swapaxes(-1, -2)
     return X - points[:, :, None, :]
+
+
+def in_ranges(xp: Any, ranges: Array, span: slice) -> tuple[Array, Array]:
+    """Return the ``(P, n)`` rows at these places in each range, and which of them lie within it.
+
+    Past its end, a range repeats its last row.
+    """
+    rows, stops = ranges[:, :1] + xp.arange(span.start, span.stop), ranges[:, 1:]
+    return xp.minimum(rows, stops - 1), rows < stops
 
 
 def _whitened(z: Array, whiteners: Array) -> Array:

@@ -133,10 +133,17 @@ class Backend(Memory, ABC):
         """Return a `repeated` assign pass that also reseeds, if the backend has a fused form."""
         return None
 
-    def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
+    def line_length(self, block: Block, ranges: Array | None) -> int:
+        """Return the most rows that a model sees, given `Centres.ranges`."""
+        return len(block.X) if ranges is None else int(np.diff(self.download(ranges)).max())
+
+    def greedy_seeds(
+        self, block: Block, offset: Array, levels: Array, cap: float, ranges: Array | None = None
+    ) -> Array | None:
         """Return the ``(P, K, d)`` centres of greedy k-means++, if the backend has a fused form.
 
         `levels` are the ``(P, K, trials)`` random numbers of its draws, in [0, 1).
+        `ranges` are as in `Centres`.
         """
         return None
 

@@ -27,6 +27,12 @@ class Descent(Population):
 
     centres: Centres  # a model that is not running has no active slot, so passes may skip it
     status: Array | None = None
+    scales: Array | None = None  # (P,): a factor on each model's tolerance, for a Lloyd step
+
+    @property
+    def converged(self) -> Array:
+        assert self.status is not None
+        return self.status[:, PHASE] == CONVERGED
 
 
 @dataclass(frozen=True, eq=False)

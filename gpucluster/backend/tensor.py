@@ -5,12 +5,14 @@ The same code runs on NumPy and on CuPy arrays. Every pass works on tiles of sha
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
+from itertools import starmap
 from typing import Any
 
 from gpucluster.backend.formulas import (
     differences,
+    in_ranges,
     log_joint,
     memberships,
     posteriors,
@@ -44,15 +46,15 @@ class TensorBackend(Backend):
         def sums(X: Array, weights: Array) -> AssignSums:
             z = differences(X, centres.points)
             squares = squared_distances(xp, z, centres.active)
-            shares = (squares.argmin(axis=1)[:, None] == slots) * weights[:, None]
+            members = (squares.argmin(axis=1)[:, None] == slots) * weights[:, None]
             distances = None
             if centres.anchors is not None:
                 away = differences(X, centres.anchors)
-                distances = self._total(shares * xp.sqrt((away * away).sum(axis=-1)))
-            costs = self._total(shares * squares.min(axis=1, keepdims=True))
-            return AssignSums(self._moments(z, shares, scatter), costs, distances)
+                distances = self._total(members * xp.sqrt((away * away).sum(axis=-1)))
+            costs = self._total(members * squares.min(axis=1, keepdims=True))
+            return AssignSums(self._moments(z, members, scatter), costs, distances)
 
-        return self._add_tiles(sums, block, centres.points, centres.masks)
+        return self._add_tiles(sums, block, centres.points, centres.masks, centres.ranges)
 
     def gaussian(self, block: Block, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
         xp = self.xp
@@ -86,7 +88,7 @@ class TensorBackend(Backend):
             squares = squared_distances(self.xp, z, centres.active)
             return RowScores(squares.argmin(axis=1), squares.min(axis=1))
 
-        return self._join_tiles(scores, block, centres.points)
+        return self._join_tiles(scores, block, centres.points, centres.ranges)
 
     def gaussian_rows(self, block: Block, gaussians: Gaussians) -> RowScores:
         def scores(z: Array) -> RowScores:
@@ -110,40 +112,54 @@ class TensorBackend(Backend):
     def _total(self, per_row: Array) -> Array:
         return per_row.sum(axis=-1, dtype=self.xp.float64)
 
-    def _moments(self, z: Array, shares: Array, scatter: Scatter | None) -> Moments:
-        across = shares[:, :, None, :]
+    def _moments(self, z: Array, members: Array, scatter: Scatter | None) -> Moments:
+        across = members[:, :, None, :]
         second = None
         if scatter == "full":
             second = (z.swapaxes(-1, -2) * across) @ z
         elif scatter == "diagonal":
             second = (across @ (z * z))[:, :, 0]
-        moments = Moments(self._total(shares), (across @ z)[:, :, 0], second)
+        moments = Moments(self._total(members), (across @ z)[:, :, 0], second)
         return moments.map(lambda array: array.astype(self.xp.float64, copy=False))
 
+    def _tiles(
+        self, block: Block, points: Array, ranges: Array | None
+    ) -> Iterator[tuple[slice, slice | Array, Array]]:
+        """Yield each tile's place in a model's line, its rows, and which of those a model sees."""
+        for span in spans(self.line_length(block, ranges), points.size, self.tile_values()):
+            rows, seen = (span, True) if ranges is None else in_ranges(self.xp, ranges, span)
+            yield span, rows, seen
+
     def _add_tiles(
-        self, sums: Callable[[Array, Array], Any], block: Block, points: Array, masks: Array | None
+        self,
+        sums: Callable[[Array, Array], Any],
+        block: Block,
+        points: Array,
+        masks: Array | None,
+        ranges: Array | None = None,
     ) -> Any:
         """Add `sums` of each tile's rows and their ``(P, rows)`` weights."""
 
-        def of_tile(span: slice) -> Any:
-            X = block.X[span]
-            weights = self.xp.ones((len(points), len(X)), X.dtype)
+        def of_tile(span: slice, rows: slice | Array, seen: Array) -> Any:
+            weights = self.xp.empty((len(points), span.stop - span.start), block.X.dtype)
+            weights[...] = seen if masks is None else masks[:, span]
             if block.weights is not None:
-                weights *= block.weights[span]
-            if masks is not None:
-                weights *= masks[:, span]
-            return sums(X, weights)
+                weights *= block.weights[rows]
+            return sums(block.X[rows], weights)
 
-        tiles = spans(len(block.X), points.size, self.tile_values())
-        return reduce(operator.add, map(of_tile, tiles))
+        return reduce(operator.add, starmap(of_tile, self._tiles(block, points, ranges)))
 
     def _join_tiles(
-        self, scores: Callable[[Array], RowScores], block: Block, points: Array
+        self,
+        scores: Callable[[Array], RowScores],
+        block: Block,
+        points: Array,
+        ranges: Array | None = None,
     ) -> RowScores:
         """Join `scores` of each tile's differences from `points`."""
-        shape = len(points), len(block.X)
+        shape = len(points), self.line_length(block, ranges)
         joined = RowScores(self.xp.empty(shape, self.xp.int32), self.xp.empty(shape, block.X.dtype))
-        for span in spans(len(block.X), points.size, self.tile_values()):
-            tile = scores(differences(block.X[span], points))
-            joined.labels[:, span], joined.costs[:, span] = tile.labels, tile.costs
+        for span, rows, seen in self._tiles(block, points, ranges):
+            tile = scores(differences(block.X[rows], points))
+            joined.labels[:, span], joined.costs[:, span] = tile.labels * seen, tile.costs * seen
         return joined

@@ -79,10 +79,11 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
         else:
             spreads = sums.squares / xp.where(counts > 0, counts, 1)
             real = moves > _rounding_moves(xp, points, spreads, rule)
-            converged = (moves.sum(axis=1) <= tol) | ~real.any(axis=1)
+            limits = tol if before.scales is None else tol * before.scales
+            converged = (moves.sum(axis=1) <= limits) | ~real.any(axis=1)
     _count_step(xp, status, converged, rule.stopping)
     active = centres.active & (status[:, PHASE] == RUNNING)[:, None]
-    return Descent(centres.at(points + shifts, active), status)
+    return Descent(centres.at(points + shifts, active), status, before.scales)
 
 
 def factor(

@@ -42,10 +42,15 @@ def run(options: Namespace, scratch: Path) -> None:
         with job.naming_rows():
             model = _fit(estimator, job, client)
         seconds = perf_counter() - started
+    # Within size limits, a row on a border may have a label that the model would not predict.
+    labels = estimator.labels_ if hasattr(estimator, "prices_") else None
+    if client is not None or len(features) > MOST_LABELS_SAVED:
+        for name in PER_ROW_RESULTS:
+            vars(estimator).pop(name, None)
     if options.model is not None:
         gpucluster.save(model, options.model)
         say(f"Saved the model to {options.model}.")
-    job.deliver(model, seconds)
+    job.deliver(model, seconds, labels)
 
 
 def _fit(estimator: Any, job: Job, client: Any) -> Any:
@@ -57,9 +62,6 @@ def _fit(estimator: Any, job: Job, client: Any) -> Any:
     estimator.fit(rows).set_params(verbose=False)
     if estimator.n_clusters_ == 1 and job.options.k is None and k_parameter(estimator):
         say("The rows form one group. To divide them all the same, pass -k.")
-    if client is not None or len(job.features) > MOST_LABELS_SAVED:
-        for name in PER_ROW_RESULTS:
-            vars(estimator).pop(name, None)
     if job.selection.used != job.table.columns or not job.table.unnamed >= set(job.table.columns):
         names = job.table.entries(job.selection.used)
         (scaler or estimator).feature_names_in_ = np.array(names, object)

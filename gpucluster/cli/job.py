@@ -74,10 +74,10 @@ class Job:
             place = self.table.place(self.features.position(error.row))
             raise Mistake(f"In {self.table.name}, {place} {fault}") from None
 
-    def deliver(self, model: Any, fit_seconds: float | None = None) -> None:
-        """Label the rows, write them and draw them if asked, and print the summary."""
+    def deliver(self, model: Any, fit_seconds: float | None = None, labels: Any = None) -> None:
+        """Label the rows if no `labels` are given, write and draw them, and print the summary."""
         options = self.options
-        labeller = Labeller(model, self.features, extras(self.table, self.selection))
+        labeller = Labeller(model, self.features, extras(self.table, self.selection), labels)
         started = perf_counter()
         with self.naming_rows():
             if options.output is None:

@@ -40,8 +40,14 @@ class Labels:
 class Labeller:
     """Yields `Labels` for each batch, and keeps a `tally` of the clusters as it goes."""
 
-    def __init__(self, model: Any, features: Features, extras: Iterator[Extra]) -> None:
-        self.model, self.features, self._extras = model, features, extras
+    def __init__(
+        self,
+        model: Any,
+        features: Features,
+        extras: Iterator[Extra],
+        given: np.ndarray | None = None,
+    ) -> None:
+        self.model, self.features, self._extras, self._given = model, features, extras, given
         self.n_clusters = final_step(model).n_clusters_
         self.space = Space.of(model, features.X)
         self.tally = Tally.empty(self.n_clusters, features.X.shape[1])
@@ -63,6 +69,8 @@ class Labeller:
             yield Labels(clusters, shares)
 
     def _predict(self, rows: Any, start: int) -> np.ndarray:
+        if self._given is not None:
+            return self._given[start : start + rows.shape[0]]
         try:
             return self.model.predict(rows)
         except RowError as error:

@@ -72,6 +72,9 @@ def build_estimator(method: str, options: Namespace, verbose: bool) -> Any:
         given["max_time"] = options.max_time
     if options.metric == "cosine" or (options.metric and "metric" in known):
         given[_require(method, "metric", "--metric cosine")] = options.metric
+    for limit in ("min_size", "max_size"):
+        if (size := getattr(options, limit)) is not None:
+            given[_require(method, limit, _flag(limit))] = size
     if options.noise:
         given[_require(method, "noise", "--noise")] = True
     given |= missing_parameter(estimator, options.missing)

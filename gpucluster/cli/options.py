@@ -138,6 +138,8 @@ def _add_method(parser: Parser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("-m", "--method", default="auto", help="one of `gpucluster methods` (default: auto)")
     add("-k", "--clusters", dest="k", type=_count, help="how many clusters (default: find out)")
+    add("--min-size", type=_count, metavar="N", help="the fewest rows in a cluster, for kmeans")
+    add("--max-size", type=_count, metavar="N", help="the most rows in a cluster, for kmeans")
     add("--metric", choices=["euclidean", "cosine"], help="cosine compares rows by direction alone")
     add("--noise", action="store_true", help="give the label -1 to rows that are in no group")
     add("--max-time", type=_seconds, metavar="SECONDS", help="stop the search after this long")

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpucluster.backend.records import AssignSums, Centres, FuzzySums
+from gpucluster.backend.records import Array, AssignSums, Centres, FuzzySums
 from gpucluster.backend.states import Descent, Moving, Stopping
+from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import Rows
 from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
 from gpucluster.solvers.reseeding import reseeding_pass
@@ -18,9 +19,19 @@ def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = Tr
     columns' mean variance, or when none moves by more than rounding: its labels then repeat.
     With `reseed` an empty cluster takes over the worst-fitted row; without, it stays put.
     """
-    rule = moving(rows, schedule.stopping(float(rows.summary.variance.mean())))
+    scales = None if centres.ranges is None else _mean_variances(rows, centres.ranges)
+    rule = moving(rows, schedule.stopping(rows.summary.variance.mean() if scales is None else 1))
     measure = reseeding_pass(rows, centres.active.shape[1]) if reseed else repeated(rows, "assign")
-    return move_centres(rows, centres, measure, rule, schedule)
+    return move_centres(rows, centres, measure, rule, schedule, scales)
+
+
+def _mean_variances(rows: Rows, ranges: Array) -> Array:
+    """Return the columns' mean variance within each range of rows."""
+    origins = rows.xp.zeros((len(ranges), 1, 1)) + rows.backend.upload(rows.offset)
+    sums = rows.assign(Centres(origins, rows.xp.ones((len(ranges), 1), bool), ranges=ranges))
+    shifts = mean_shifts(rows.xp, sums.moments)[:, 0]
+    variances = sums.squares[:, 0] / sums.moments.counts[:, 0] - (shifts * shifts).sum(axis=1)
+    return rows.xp.maximum(variances, 0) / rows.n_features
 
 
 def moving(rows: Rows, stopping: Stopping) -> Moving:
@@ -35,6 +46,7 @@ def move_centres(
     measure: Callable[[Centres], AssignSums | FuzzySums],
     rule: Moving,
     schedule: Schedule,
+    scales: Array | None = None,
 ) -> Run[Centres]:
     """Alternate the pass `measure` and the backend's move."""
     backend, start = rows.backend, centres.map(rows.backend.upload)
@@ -42,5 +54,5 @@ def move_centres(
     def step(before: Descent) -> Descent:
         return backend.move(before, measure(before.centres), rule)
 
-    run = descend(rows, Descent(start), step, schedule, (start.active.shape[1], None))
+    run = descend(rows, Descent(start, None, scales), step, schedule, (start.active.shape[1], None))
     return Run(start.at(run.state.centres.points, start.active), run.n_iter, run.converged)

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpucluster.backend.formulas import in_ranges
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -33,7 +34,11 @@ def reseeding_pass(rows: Rows, n_slots: int) -> Callable[[Centres], AssignSums]:
         empty = backend.download(centres.active) & (counts == 0)
         if not np.count_nonzero(empty):
             return sums
-        return ReseedingSums(sums.moments, sums.squares, gains=gains(rows, centres, empty))
+        needy = np.flatnonzero(empty.any(axis=1))
+        at, gained = backend.upload(needy), sums.moments.map(rows.xp.zeros_like)
+        some = gains(rows, centres[at], empty[needy])
+        gained.counts[at], gained.first[at] = some.counts, some.first
+        return ReseedingSums(sums.moments, sums.squares, gains=gained)
 
     return measure
 
@@ -71,13 +76,21 @@ def worst_rows(rows: Rows, centres: Centres, count: int) -> WorstRows:
 
     def of_tile(tile: Chunk) -> WorstRows:
         xp, scores = tile.backend.xp, tile.assign_rows(centres)
-        costs = scores.costs * (tile.weights > 0)
+        weighty = tile.weights > 0
+        if centres.ranges is not None:
+            own = in_ranges(xp, centres.ranges, slice(0, scores.costs.shape[1]))[0]
+            weighty = weighty[own]
+        costs = scores.costs * weighty
         if centres.masks is not None:
             costs *= tile.backend.upload(centres.masks[:, tile.span])
         far = tile.backend.largest(costs, count)
         at = xp.arange(len(costs))[:, None], far
+        far = far if centres.ranges is None else own[at]
         return WorstRows(costs[at], scores.labels[at], tile.weights[far], tile.take(far))
 
-    first, *rest = rows.reduce(lambda chunk: [of_tile(tile) for tile in chunk.tiles(len(centres))])
+    def of_chunk(chunk: Chunk) -> list[WorstRows]:
+        return list(map(of_tile, chunk.tiles(len(centres)) if centres.ranges is None else [chunk]))
+
+    first, *rest = rows.reduce(of_chunk)
     joined = first.map(lambda *arrays: rows.xp.concatenate(arrays, axis=1), *rest)
     return joined.worst(rows.xp, count)

@@ -62,3 +62,14 @@ def test_refuses_a_misshapen_start_and_a_population_too_large_for_memory():
         KMeans(3, init=X[:2]).fit(X)
     with pytest.raises(MemoryError, match=r"GB.*Lower n_init"):
         KMeans(100, n_init=10**10).fit(X)
+
+
+def test_trains_on_a_sample_and_labels_all_rows(backend_name):
+    data, groups = blobs(3000, 2, 4)
+    data[:5], groups[:5] = -500 + data[:5] / 100, 4  # which a uniform sample would miss
+    model = KMeans(5, search_size=200, backend=backend_name, random_state=0).fit(data)
+    assert model.n_search_rows_ <= 200
+    assert len(set(zip(groups, model.labels_, strict=True))) == len(set(model.labels_)) == 5
+    assert model.inertia_ == pytest.approx(
+        ((data - model.cluster_centers_[model.labels_]) ** 2).sum()
+    )

@@ -113,7 +113,11 @@ class CudaBackend(Backend):
             )
         )
 
-    def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
+    def greedy_seeds(
+        self, block: Block, offset: Array, levels: Array, cap: float, ranges: Array | None = None
+    ) -> Array | None:
+        if ranges is not None:
+            return None
         with self.activate():
             return greedy_seeds(self.xp, block, offset, levels, cap)
 

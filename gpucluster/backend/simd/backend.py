@@ -36,6 +36,7 @@ _DTYPES = {np.dtype(name): name for name in ("float32", "float64")}
 _FLOAT64 = np.dtype(np.float64)
 _NOTHING = {dtype: np.empty(0, dtype) for dtype in _DTYPES}
 _NO_MASKS, _NO_LABELS = np.empty((0, 0), bool), np.empty(0, np.int32)
+_NO_RANGES = np.empty((0, 3), np.int64)
 
 
 def _flat(name: str, array: Array | None, shape: tuple[int, ...], dtype: Any = _FLOAT64) -> Array:
@@ -61,7 +62,11 @@ def _variant(name: Any, block: Block, by_row: bool = False, **options: Any) -> V
 
 def _prunable(block: Block, centres: Centres) -> bool:
     shape = (*centres.active.shape, block.X.shape[1])
-    if block.X.dtype not in _DTYPES or not pruning.suits(block, shape[1]):
+    if (
+        block.X.dtype not in _DTYPES
+        or centres.ranges is not None
+        or not pruning.suits(block, shape[1])
+    ):
         return False
     _checked("points", centres.points, shape)
     return True
@@ -81,11 +86,13 @@ def _arguments(
         points = _flat("points", models.points, (P, K, d))
         anchors = _flat("anchors", models.anchors, (P, K, d))
         cutoffs = _flat("cutoffs", models.cutoffs, (P,))
-    masks = _NO_MASKS
+    masks, ranges = _NO_MASKS, _NO_RANGES
+    if (given := getattr(models, "ranges", None)) is not None:
+        ranges = schedule.striped(_checked("ranges", given, (P, 2)), n)
     if models.masks is not None and not variant.by_row:
         masks = np.asarray(_checked("masks", models.masks, (P, n)), bool)
     return Arguments(
-        n_rows=n,
+        n_rows=int(np.diff(ranges[:, :2]).max()) if len(ranges) else n,
         n_features=d,
         n_models=P,
         n_slots=K,
@@ -95,6 +102,7 @@ def _arguments(
         X=block.X.ravel(),
         weights=_flat("weights", block.weights, (n,), dtype),
         masks=masks,
+        ranges=ranges.ravel(),
         active=np.asarray(models.active, bool).ravel(),
         points=points,
         anchors=anchors,
@@ -157,7 +165,7 @@ class _Pass:
 def _blank_like(models: Centres | Gaussians) -> Centres | Gaussians:
     """Return room for such models, with the same masks."""
     room: dict[str, Any] = {
-        name: array if array is None or name == "masks" else np.empty(array.shape)
+        name: array if array is None or name in ("masks", "ranges") else np.empty(array.shape)
         for name, array in vars(models).items()
     }
     return type(models)(**room | {"active": np.empty(models.active.shape, bool)})
@@ -176,6 +184,7 @@ class _Repeated:
             held is None
             or held.active.shape != models.active.shape
             or held.masks is not models.masks
+            or getattr(held, "ranges", None) is not getattr(models, "ranges", None)
         ):
             held = self._held = _blank_like(models)
             self._pass = self._plan(held)
@@ -244,10 +253,14 @@ class SimdBackend(CompiledUpdates):
         sizes = [works[index][models].sum() for index, models in runs]
         return map_jobs(lambda run: function(*run), runs, sizes, n_threads)
 
-    def greedy_seeds(self, block: Block, offset: Array, levels: Array, cap: float) -> Array | None:
-        if block.X.size > seeding.MOST_VALUES:
+    def greedy_seeds(
+        self, block: Block, offset: Array, levels: Array, cap: float, ranges: Array | None = None
+    ) -> Array | None:
+        if ranges is None:
+            ranges = np.tile([0, len(block.X)], (len(levels), 1))
+        if self.line_length(block, ranges) * block.X.shape[1] > seeding.MOST_VALUES:
             return None
-        return block.X[seeding.greedy_seeds(block, levels, cap, self.n_threads)] + offset
+        return block.X[seeding.greedy_seeds(block, levels, cap, ranges, self.n_threads)] + offset
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         if _prunable(block, centres):
@@ -294,7 +307,7 @@ class SimdBackend(CompiledUpdates):
 
     def _rows(self, variant: Variant, arguments: Arguments) -> RowScores:
         shape = arguments.n_models, arguments.n_rows
-        scores = RowScores(np.zeros(shape, np.int32), np.empty(shape, variant.dtype))
+        scores = RowScores(np.zeros(shape, np.int32), np.zeros(shape, variant.dtype))
         arguments = arguments._replace(labels=scores.labels.ravel(), costs=scores.costs.ravel())
         schedule.run_pass(variant, arguments, np.empty(0), self.n_threads)
         return scores

@@ -60,7 +60,7 @@ class Task(NamedTuple):
 class Arguments(NamedTuple):
     """A whole pass. Arrays are flat and contiguous, and empty where they do not apply."""
 
-    n_rows: Any
+    n_rows: Any  # in a model's line of results
     n_features: Any
     n_models: Any
     n_slots: Any
@@ -70,6 +70,7 @@ class Arguments(NamedTuple):
     X: Any  # (n, d)
     weights: Any  # (n,) as X
     masks: Any  # (P, n) bool; not flat, and with any strides
+    ranges: Any  # (P, 3) int64: a model's first row, its stop, and its own `stripe_rows`
     active: Any  # (P, K) bool
     points: Any  # (P, K, d) centres or means
     anchors: Any  # (P, K, d)

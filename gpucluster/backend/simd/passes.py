@@ -86,9 +86,16 @@ class Pass(ABC):
             with when(self.wants_moments):
                 self.moments.flush(model, sums, complete)
 
+    def place(self, model: Value) -> Value:
+        """Return where the model's results for the tile start."""
+        arguments, origin = self.frame.arguments, Variable(0)
+        with when(arguments.ranges.size > 0):
+            origin.set(self.frame.task.first_row)
+        return model * arguments.n_rows + self.tile.start - origin
+
     def write_rows(self, model: Value) -> None:
         arguments, tile, slots = self.frame.arguments, self.tile, self.slots
-        start = model * arguments.n_rows + tile.start
+        start = self.place(model)
         (arguments.costs + start).copy_from(self.costs, tile.count)
         with when(slots.count(model) < arguments.n_slots):
             for i in loop(0, tile.count):
@@ -124,7 +131,7 @@ class AssignRows(Pass):
                     for j, square in self.slots.squared_distances(first, x, count):
                         self._squares[j * tile.capacity + row] = square
                 for j in loop(0, count):
-                    costs = arguments.costs + (first + j) * arguments.n_rows + tile.start
+                    costs = arguments.costs + self.place(first + j)
                     costs.copy_from(self._squares + j * tile.capacity, tile.count)
 
 
@@ -295,24 +302,38 @@ def sweep(variant: Variant, buffer: StagedArray, task: Task, arguments: Argument
     Each stripe of rows is summed from zero and then added to the sums, so the result is the same
     whether one task takes all the stripes or each takes one.
     """
-    frame = Frame(variant, buffer, task, arguments)
+    ranged, stripe_rows = arguments.ranges.size > 0, Variable(arguments.stripe_rows)
+    together = where(ranged, 1, task.stop_model - task.first_model)
+    bounds = task.first_model, task.first_model + together, task.first_row, task.stop_row
+    group = Task._make([*map(Variable, bounds), task.sums, task.layer_size])
+    frame = Frame(variant, buffer, group, arguments)
     stages = _stages(frame)
-    tile, models = stages.tile, (task.first_model, task.stop_model)
     with when(frame.scratch.suffices):
-        for model in loop(*models):
-            stages.pack(model)
-        layer = Variable(0)
-        for stripe in loop(task.first_row, task.stop_row, arguments.stripe_rows):
-            stop = minimum(stripe + arguments.stripe_rows, task.stop_row)
-            if not variant.by_row:
-                stages.clear()
-            for start in loop(stripe, stop, tile.capacity):
-                tile.read(start, minimum(stop - start, tile.capacity))
-                stages.transpose_tile()
-                stages.visit_models()
-            if not variant.by_row:
-                complete = (task.layer_size > 0) | stop.equals(task.stop_row)
-                for model in loop(*models):
-                    stages.flush(model, task.sums + layer + model * frame.layout.size, complete)
-                layer.add(task.layer_size)
+        for first in loop(task.first_model, task.stop_model, together):
+            group.first_model.set(first)
+            group.stop_model.set(first + together)
+            with when(ranged):
+                for index, bound in enumerate((group.first_row, group.stop_row, stripe_rows)):
+                    bound.set(arguments.ranges[3 * first + index])
+            _sweep_rows(stages, group, stripe_rows)
     return frame.scratch.needed
+
+
+def _sweep_rows(stages: Pass, task: Task, stripe_rows: Value) -> None:
+    """Take models that see the same rows through them."""
+    tile, models, layer = stages.tile, (task.first_model, task.stop_model), Variable(0)
+    for model in loop(*models):
+        stages.pack(model)
+    for stripe in loop(task.first_row, task.stop_row, stripe_rows):
+        stop = minimum(stripe + stripe_rows, task.stop_row)
+        if not stages.by_row:
+            stages.clear()
+        for start in loop(stripe, stop, tile.capacity):
+            tile.read(start, minimum(stop - start, tile.capacity))
+            stages.transpose_tile()
+            stages.visit_models()
+        if not stages.by_row:
+            complete = (task.layer_size > 0) | stop.equals(task.stop_row)
+            for model in loop(*models):
+                stages.flush(model, task.sums + layer + model * stages.frame.layout.size, complete)
+            layer.add(task.layer_size)

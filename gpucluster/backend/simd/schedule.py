@@ -48,6 +48,15 @@ def stripe_rows(n_rows: int) -> int:
     return round_up(-(-n_rows // n_stripes), ROW_MULTIPLE)
 
 
+def striped(ranges: np.ndarray, n_rows: int) -> np.ndarray:
+    """Return ranges of rows, each followed by the rows in its stripes."""
+    lengths, kinds = np.unique(ranges[:, 1] - ranges[:, 0], return_inverse=True)
+    if lengths[0] < 1 or ranges.min() < 0 or ranges.max() > n_rows:
+        raise ValueError(f"Each range must have some of the {n_rows} rows, and no others.")
+    stripes = np.array([stripe_rows(length) for length in lengths.tolist()], np.int64)
+    return np.column_stack([ranges, stripes[kinds]])
+
+
 class Load(NamedTuple):
     """The size of a pass."""
 
@@ -168,7 +177,7 @@ def _load(variant: Variant, arguments: Arguments, sums: np.ndarray) -> Load:
     per_row = n_models * per_model + 6 * d + 24
     return Load(
         n_models,
-        -(-n_rows // arguments.stripe_rows),
+        1 if arguments.ranges.size else -(-n_rows // arguments.stripe_rows),
         24 * arguments.n_slots * (values + 16),
         sums.nbytes,
         n_rows * per_row * arguments.X.itemsize // 4,

@@ -69,12 +69,13 @@ class CompiledUpdates(TensorBackend):
             _lines(moments.counts, active.shape),
             _lines(moments.first, shape),
             *errors,
+            _NO_VALUES if before.scales is None else _lines(before.scales, (P,)),
             moved,
             active,
             status,
         )
         run_spans(updates.move, (), given, P, WORK_PER_VALUE * moved.size, self.n_threads)
-        return Descent(centres.at(moved, active), status)
+        return Descent(centres.at(moved, active), status, before.scales)
 
     def factor(self, mixtures: Mixtures, status: Array | None = None) -> Gaussians:
         if status is not None and np.count_nonzero(status[:, PHASE]):

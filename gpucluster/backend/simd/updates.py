@@ -56,6 +56,7 @@ class Move(NamedTuple):
     first: Any  # (P, K, d)
     squares: Any  # (P, K), after an assign pass
     objective: Any  # (P,), after a fuzzy pass
+    scales: Any  # (P,), of the tolerance
     moved: Any  # (P, K, d) out
     active: Any  # (P, K) bool, in and out
     status: Any  # (P, 2) int32, in and out
@@ -187,7 +188,10 @@ def _move_model(given: Move, model: Value) -> Value:
             with when(square > noise):
                 n_real.add(1)
                 gain.add(counts[k], square)
-    settled = (total_moves <= given.tol) | n_real.equals(0)
+    limit = Variable(given.tol)
+    with when(given.scales.size > 0):
+        limit.set(given.tol * _at(given.scales, model)[0])
+    settled = (total_moves <= limit) | n_real.equals(0)
     return (given.tol >= 0) & where(fuzzy, gain <= given.tol * objective, settled)
 
 

@@ -201,9 +201,7 @@ class Estimator(BaseEstimator, ABC):
         return Reading(metric, getattr(self, "missing", "error"))
 
     def _generator(self) -> np.random.Generator:
-        if isinstance(self.random_state, np.random.Generator | int | np.integer):
-            return np.random.default_rng(self.random_state)
-        return np.random.default_rng(check_random_state(self.random_state).randint(2**31, size=4))
+        return generator(self.random_state)
 
     @contextmanager
     def _schedule(self, max_iter: int, tol: float | None) -> Iterator[Schedule]:
@@ -241,6 +239,13 @@ class Search(Estimator):
         sample = rows if size is None else importance_sample(rows, size, rng, n_clusters)
         self.n_search_rows_ = sample.n_rows
         return sample
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Return the source of random numbers that a `random_state` parameter means."""
+    if isinstance(random_state, np.random.Generator | int | np.integer):
+        return np.random.default_rng(random_state)
+    return np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
 
 
 def backend_name_for(estimator: Estimator, table: Array, *, fitting: bool = False) -> str:

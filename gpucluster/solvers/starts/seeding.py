@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucluster.backend.formulas import inverse_cdf
+from gpucluster.backend.formulas import in_ranges, inverse_cdf
 from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Centres
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
@@ -38,12 +38,9 @@ def random_rows(rows: Rows, sizes: np.ndarray, rng: np.random.Generator) -> Cent
     n_slots = int(sizes.max())
     sample = seeding_sample(rows, n_slots, rng)
     chunk, xp = sample.chunk, rows.xp
-    weights = chunk.weights.astype(np.float64)
-    positions = []
-    # The first arrivals of a race with exponential times are a weighted draw without replacement.
-    for models in spans(len(sizes), len(chunk), rows.backend.tile_values()):
-        times = rows.backend.upload(rng.exponential(size=(len(sizes[models]), len(chunk))))
-        positions.append(xp.argsort(-weights / times, axis=1)[:, :n_slots])
+    weights = xp.broadcast_to(chunk.weights, (len(sizes), len(chunk)))
+    batches = spans(len(sizes), len(chunk), rows.backend.tile_values())
+    positions = [_race(chunk, weights[models], n_slots, rng) for models in batches]
     return Centres(chunk.take(xp.concatenate(positions)), first_slots(rows, sizes))
 
 
@@ -68,11 +65,47 @@ def kmeans_plus_plus(
         seeds = (pooled_seeds(narrow, int(size), rng, cap, clock) for size in sizes)
         points = [chunk.take(own[xp.arange(n_slots) % len(own)])[None] for own in seeds]
     else:
-        levels = rng.random((len(sizes), n_slots, 2 + int(np.log(n_slots))))
+        levels = _levels(len(sizes), n_slots, rng)
         held = levels.shape[2] * max(len(chunk), rows.n_features)
         batches = spans(len(sizes), held, rows.backend.tile_values())
         points = [_spread_out(chunk, levels[models], cap, clock) for models in batches]
     return Centres(xp.concatenate(points) if points[1:] else points[0], first_slots(rows, sizes))
+
+
+def seeds_in_ranges(
+    chunk: Chunk, ranges: Array, n_clusters: int, spread: bool, rng: np.random.Generator
+) -> Array:
+    """Return ``(P, K, d)`` centres, each model's from its own range of rows.
+
+    They are `spread` by greedy k-means++, or else random rows.
+    """
+    if spread:
+        return _spread_out(chunk, _levels(len(ranges), n_clusters, rng), np.inf, Clock(), ranges)
+    rows, weights = _own_rows(chunk, ranges)
+    return chunk.take(
+        chunk.backend.xp.take_along_axis(rows, _race(chunk, weights, n_clusters, rng), 1)
+    )
+
+
+def _own_rows(chunk: Chunk, ranges: Array) -> tuple[Array, Array]:
+    """Return the ``(P, n)`` positions and weights of each model's rows. Padding weighs nothing."""
+    span = slice(0, chunk.backend.line_length(chunk.block, ranges))
+    rows, seen = in_ranges(chunk.backend.xp, ranges, span)
+    return rows, chunk.weights[rows] * seen
+
+
+def _race(chunk: Chunk, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw `count` different places from each line of `weights`, in proportion to them.
+
+    They are the first arrivals of a race with exponential times.
+    """
+    times = chunk.backend.upload(rng.exponential(size=weights.shape))
+    return chunk.backend.xp.argsort(-weights / times, axis=1)[:, :count]
+
+
+def _levels(n_models: int, n_slots: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a random number for each trial of greedy k-means++."""
+    return rng.random((n_models, n_slots, 2 + int(np.log(n_slots))))
 
 
 def _pays_to_pool(chunk: Chunk, n_slots: int) -> bool:
@@ -81,29 +114,41 @@ def _pays_to_pool(chunk: Chunk, n_slots: int) -> bool:
     return n_slots >= FEWEST_POOLED and len(chunk) * n_slots * (chunk.row_values + 16) >= least
 
 
-def _spread_out(chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock) -> Array:
+def _spread_out(
+    chunk: Chunk, levels: np.ndarray, cap: float, clock: Clock, ranges: Array | None = None
+) -> Array:
     """Add centres in turn: the best of a few rows drawn by their squared distance to the rest."""
     xp, levels = chunk.backend.xp, chunk.backend.upload(levels)
     if not (chunk.sparse or chunk.has_missing or clock.expired):
-        fused = chunk.backend.greedy_seeds(chunk.block, chunk.offset, levels, cap)
+        fused = chunk.backend.greedy_seeds(chunk.block, chunk.offset, levels, cap, ranges)
         if fused is not None:
             return fused
-    weights, weighted = chunk.weights, chunk.block.weights is not None
-    n_models, n_slots, n_trials = levels.shape
+    (n_models, n_slots, _), d = levels.shape, chunk.block.X.shape[1]
+    weights = chunk.weights[None] if ranges is None else _own_rows(chunk, ranges)[1]
     models = xp.arange(n_models)
-    points = xp.empty((n_models, n_slots, chunk.block.X.shape[1]))
-    points[:, 0] = chunk.take(inverse_cdf(xp, weights[None], levels[None, :, 0, 0])[0])
-    nearest = xp.minimum(chunk.squared_distances(points[:, 0]), cap)
+
+    def draw(mass: Array, levels: Array) -> Array:
+        places = inverse_cdf(xp, mass, levels)
+        if ranges is not None:
+            places = xp.minimum(ranges[:, :1] + places, ranges[:, 1:] - 1)
+        return chunk.take(places)
+
+    def distances(trials: Array) -> Array:
+        alone = trials.reshape(-1, 1, d)
+        own = None if ranges is None else xp.repeat(ranges, trials.shape[1], axis=0)
+        costs = chunk.assign_rows(Centres(alone, np.ones((len(alone), 1), bool), ranges=own)).costs
+        return costs.reshape(*trials.shape[:2], -1)
+
+    points = xp.empty((n_models, n_slots, d))
+    points[:, :1] = draw(weights, levels[:, 0, :1])
+    nearest = xp.minimum(distances(points[:, :1])[:, 0], cap)
     for slot in range(1, n_slots):
-        mass = nearest * weights if weighted else nearest
         if clock.expired:
-            points[:, slot:] = chunk.take(inverse_cdf(xp, mass, levels[:, slot:, 0]))
+            points[:, slot:] = draw(nearest * weights, levels[:, slot:, 0])
             break
-        trials = chunk.take(inverse_cdf(xp, mass, levels[:, slot]))
-        costs = chunk.squared_distances(trials.reshape(n_models * n_trials, -1))
-        costs = costs.reshape(n_models, n_trials, -1)
+        trials = draw(nearest * weights, levels[:, slot])
+        costs = distances(trials)
         xp.minimum(costs, nearest[:, None], out=costs)
-        totals = xp.einsum("ptn,n->pt", costs, weights) if weighted else xp.einsum("ptn->pt", costs)
-        best = totals.argmin(axis=1)
+        best = xp.einsum("ptn,pn->pt", costs, weights).argmin(axis=1)
         points[:, slot], nearest = trials[models, best], costs[models, best]
     return points
