@@ -20,6 +20,7 @@ _HOMES = {
     "KGA": "estimators.kga",
     "KMeans": "estimators.kmeans",
     "LabelGA": "estimators.label_ga",
+    "LatentClassMixture": "estimators.latent_class_mixture",
     "LikelihoodCV": "estimators.likelihood_cv",
     "ProbabilityAccumulation": "estimators.probability_accumulation",
     "RefineEM": "estimators.refine_em",

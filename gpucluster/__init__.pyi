@@ -14,6 +14,7 @@ from gpucluster.estimators.genetic_kmeans import GeneticKMeans
 from gpucluster.estimators.kga import KGA
 from gpucluster.estimators.kmeans import KMeans
 from gpucluster.estimators.label_ga import LabelGA
+from gpucluster.estimators.latent_class_mixture import LatentClassMixture
 from gpucluster.estimators.likelihood_cv import LikelihoodCV
 from gpucluster.estimators.probability_accumulation import ProbabilityAccumulation, aggregate
 from gpucluster.estimators.refine_em import RefineEM
@@ -35,6 +36,7 @@ __all__ = [
     "GeneticKMeans",
     "KMeans",
     "LabelGA",
+    "LatentClassMixture",
     "LikelihoodCV",
     "ProbabilityAccumulation",
     "RefineEM",

@@ -18,6 +18,7 @@ QUICK = {
     "KGA": {"n_generations": 15},
     "KMeans": {},
     "LabelGA": {"population_size": 10, "n_generations": 10},
+    "LatentClassMixture": {"n_init": 8, "patience": 2, "max_clusters": 8, "missing": "error"},
     "LikelihoodCV": {"cv": 5},
     "ProbabilityAccumulation": {"n_partitions": 20},
     "RefineEM": {"n_subsamples": 8},

@@ -13,6 +13,8 @@ import numpy as np
 from gpucluster.backend import columns, graphs, profiles, updates
 from gpucluster.backend.columns import Operation
 from gpucluster.backend.graphs import Edges, Network
+from gpucluster.backend.latent import Classes, LatentSums, Layout, Prior, maximise_classes
+from gpucluster.backend.latent_pass import LatentPass
 from gpucluster.backend.memory import Memory
 from gpucluster.backend.missing.passes import MissingPasses
 from gpucluster.backend.neighbours import Screen, TensorScreen
@@ -116,6 +118,24 @@ class Backend(Memory, ABC):
     ) -> Progress:
         """Take the M-step of each running mixture, and judge the change in its log-likelihood."""
         return updates.improve(self.xp, before, sums, rule, stopping)
+
+    def latent(self, block: Block, offset: Array, layout: Layout, classes: Classes) -> LatentSums:
+        """Take the E-step of latent class models, over coded rows that are centred on `offset`."""
+        return LatentPass(self, self.upload_sparse, layout, block, offset).sums(classes)
+
+    def latent_joint(self, block: Block, offset: Array, layout: Layout, classes: Classes) -> Array:
+        """Return the ``(P, K, n)`` log(weight * density) of such rows."""
+        return LatentPass(self, self.upload_sparse, layout, block, offset).log_joint(classes)
+
+    def latent_totals(
+        self, block: Block, offset: Array, layout: Layout, labels: Array, n_slots: int
+    ) -> Array:
+        """Sum the sufficient statistics of such rows by their ``(P, n)`` labels."""
+        return LatentPass(self, self.upload_sparse, layout, block, offset).totals(labels, n_slots)
+
+    def latent_maximise(self, totals: Array, prior: Prior) -> Classes:
+        """Take the M-step of latent class models."""
+        return maximise_classes(self.xp, totals, prior)
 
     def repeated(
         self, name: PassName, block: Block, offset: Array, *options: Any

@@ -108,6 +108,10 @@ class SparseMatrix:
         """Return the ``(n, r)`` float64 product with a ``(d, r)`` array."""
         return self._scipy @ np.ascontiguousarray(dense, np.float64)
 
+    def column_sums(self, weights: Array) -> Array:
+        """Return the ``(d, r)`` float64 product of the transpose with an ``(n, r)`` array."""
+        return self._scipy.T @ np.ascontiguousarray(weights, np.float64)
+
     def add_rows(self, labels: Array, weights: Array, sums: Array) -> None:
         """Add each row, times its ``(P, n)`` weights, to the ``(P, K, d)`` sums that it names."""
         lengths = np.diff(self.indptr)

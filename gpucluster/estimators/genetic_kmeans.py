@@ -1,3 +1,4 @@
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -6,8 +7,8 @@ from gpucluster.backend.records import Centres
 from gpucluster.data import Rows
 from gpucluster.data.precision import narrowed
 from gpucluster.data.reading import METRICS, MISSING
-from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import Search, require_rows, warn_unconverged
+from gpucluster.estimators.bases.mixed_table import MIXED_TABLE, EncodedCentreModel
 from gpucluster.estimators.bases.parameters import above, at_least, integer, one_of
 from gpucluster.search.centroids import CentroidEncoding, Centroids
 from gpucluster.search.evolution import Budget, Scored, evolve
@@ -22,7 +23,7 @@ SCOUTS, SCOUT_PATIENCE = 4, 6
 N_FINALISTS = 4
 
 
-class GeneticKMeans(Search, CentreModel):
+class GeneticKMeans(Search, EncodedCentreModel):
     """Search for the centres with the lowest sum of squares.
 
     A population of k-means solutions is recombined and mutated, and every child is improved by
@@ -49,6 +50,9 @@ class GeneticKMeans(Search, CentreModel):
     missing : {"error", "use"}, default="error"
         With "use", a row may have NaN, ``pd.NA`` or masked cells. Distances and centres are then
         taken over the observed cells. Such rows must be dense, and the metric Euclidean.
+    categorical_features : "from_dtype", list, mask, dict or None, default="from_dtype"
+    periods : dict, default=None
+        The categories and the periodic columns, as in `KMeans`.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -64,11 +68,14 @@ class GeneticKMeans(Search, CentreModel):
     n_iter_ : int
         Steps of the final k-means.
     n_search_rows_ : int
+    columns_ : list of dict or None
+        As in `KMeans`.
     """
 
     _takes_sparse = True
     _parameter_constraints = {
         **Search._parameter_constraints,
+        **MIXED_TABLE,
         "n_clusters": [integer(1)],
         "max_time": [above(0), None],
         "population_size": [integer(2)],
@@ -91,6 +98,8 @@ class GeneticKMeans(Search, CentreModel):
         search_size: int | str | None = "auto",
         metric: str = "euclidean",
         missing: str = "error",
+        categorical_features: Any = "from_dtype",
+        periods: Mapping[Any, float] | None = None,
         backend: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
@@ -104,6 +113,8 @@ class GeneticKMeans(Search, CentreModel):
         self.search_size = search_size
         self.metric = metric
         self.missing = missing
+        self.categorical_features = categorical_features
+        self.periods = periods
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose

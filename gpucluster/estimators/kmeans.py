@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import ResidentRows, Rows
 from gpucluster.data.reading import METRICS, MISSING, Reading
 from gpucluster.data.rows import PerRow
-from gpucluster.estimators.bases.centre_model import CentreModel
 from gpucluster.estimators.bases.estimator import (
     Search,
     require_rows,
@@ -19,6 +18,7 @@ from gpucluster.estimators.bases.estimator import (
     warn_unconverged,
 )
 from gpucluster.estimators.bases.incremental import Incremental
+from gpucluster.estimators.bases.mixed_table import MIXED_TABLE, EncodedCentreModel
 from gpucluster.estimators.bases.parameters import at_least, finite_array, integer, one_of
 from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.sizes.bounded import bounded_kmeans
@@ -77,7 +77,7 @@ def _called(
     return (init(X, n_clusters, random_state=random_state) for _ in range(n_init))
 
 
-class KMeans(CentreModel, Incremental, Search):
+class KMeans(EncodedCentreModel, Incremental, Search):
     """K-means by Lloyd's algorithm, with all starts run as one batch.
 
     Parameters
@@ -109,6 +109,14 @@ class KMeans(CentreModel, Incremental, Search):
     missing : {"error", "use"}, default="error"
         With "use", a row may have NaN, ``pd.NA`` or masked values. Distances and centres are then
         taken over the observed values. Such rows must be dense, and the metric Euclidean.
+    categorical_features : "from_dtype", list, mask, dict or None, default="from_dtype"
+        Columns of text are categories. A list of names or positions, or a mask, adds booleans and
+        numeric codes, and a dict maps columns to their levels. None takes every column for a
+        number. A level may always be missing, and one that the fit did not see counts as missing.
+    periods : dict, default=None
+        The period of each column that wraps round, by name or position: ``{"hour": 24}``.
+        With periods or categories, distances are between encoded rows: one-hot levels, beside
+        numbers that are scaled to a deviation of one half.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool or int, default=False
@@ -116,6 +124,9 @@ class KMeans(CentreModel, Incremental, Search):
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        A category has its commonest level, which if it is text is shown by its position.
+    columns_ : list of dict, or None if all columns are plain numbers
+        Each column's `name`, `kind`, `levels` and `period`.
     labels_ : ndarray of shape (n_samples,)
     inertia_ : float
         The weighted sum of squared distances from the rows to their centres.
@@ -149,6 +160,7 @@ class KMeans(CentreModel, Incremental, Search):
         "missing": [one_of(*MISSING)],
         "algorithm": [one_of("lloyd", "elkan")],
         "copy_x": ["boolean"],
+        **MIXED_TABLE,
     }
 
     def __init__(
@@ -166,6 +178,8 @@ class KMeans(CentreModel, Incremental, Search):
         algorithm: str = "lloyd",
         copy_x: bool = True,
         missing: str = "error",
+        categorical_features: Any = "from_dtype",
+        periods: Mapping[Any, float] | None = None,
         backend: str = "auto",
         random_state: Any = None,
         verbose: int = False,
@@ -182,6 +196,8 @@ class KMeans(CentreModel, Incremental, Search):
         self.algorithm = algorithm
         self.copy_x = copy_x
         self.missing = missing
+        self.categorical_features = categorical_features
+        self.periods = periods
         self.backend = backend
         self.random_state = random_state
         self.verbose = verbose
@@ -210,7 +226,8 @@ class KMeans(CentreModel, Incremental, Search):
         limits = self._limits(rows)
         sample = self._search_rows(rows, rng, AUTO_ROWS_PER_CLUSTER * self.n_clusters)
         n_init = count_starts(self.n_init, self.init)
-        starts = initial_centres(sample, self.init, self.n_clusters, n_init, rng)
+        init = self._encoded_init(self.init, self.n_clusters)
+        starts = initial_centres(sample, init, self.n_clusters, n_init, rng)
         with self._schedule(self.max_iter, self.tol) as schedule:
             if limits is None:
                 run = lloyd(sample, starts, schedule)

@@ -138,7 +138,7 @@ def with_last(value):
         (with_last(-np.inf), None, "infinity at row 29, column 1"),
         (with_last(1e200), None, "too large"),
         (np.empty((0, 2)), None, "0 sample"),
-        (pd.DataFrame({"a": range(30), "b": "text"}), None, "numeric columns"),
+        (pd.DataFrame({"b": [f"x{i}" for i in range(30)]}), None, "numeric columns|identifiers"),
         (np.ma.masked_invalid(with_last(np.nan)), None, "masked"),
         (with_last(0), np.ones(29), "one weight for each row"),
         (with_last(0), -np.ones(30), "Negative"),

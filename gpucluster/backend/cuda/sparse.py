@@ -32,6 +32,11 @@ class DeviceSparseMatrix(SparseMatrix):
         )
         return products
 
+    def column_sums(self, weights: Array) -> Array:
+        order = self.xp.argsort(self.indices)
+        starts = self.xp.searchsorted(self.indices[order], self.xp.arange(self.n_columns + 1))
+        return type(self)(self.data[order], self.owners()[order], starts, len(self)) @ weights
+
     def add_rows(self, labels: Array, weights: Array, sums: Array) -> None:
         xp, (P, K, d) = self.xp, sums.shape
         members = dense(xp, labels, np.int32), dense(xp, weights, np.float64)

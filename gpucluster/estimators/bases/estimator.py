@@ -178,7 +178,7 @@ class Estimator(BaseEstimator, ABC):
         """
         if not fitting:
             check_is_fitted(self)
-        table = as_table(X)
+        table = self._table(X, fitting=fitting)
         if not self._takes_sparse and is_sparse(table._meta if is_lazy(table) else table):
             raise TypeError(
                 f"X is sparse, but {type(self).__name__} needs dense rows. Use KMeans, "
@@ -195,6 +195,10 @@ class Estimator(BaseEstimator, ABC):
         briefly = self._passes_are_few()
         with opened(table, sample_weight, backend, offset, reading, briefly=briefly) as rows:
             yield rows
+
+    def _table(self, X: Any, *, fitting: bool) -> Array:
+        """Return X as a table of numbers, where it lives."""
+        return as_table(X)
 
     def _reading(self, *, as_fitted: bool = False) -> Reading:
         metric = getattr(self, "_metric" if as_fitted else "metric", "euclidean")

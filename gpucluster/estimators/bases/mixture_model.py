@@ -3,37 +3,24 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from gpucluster.backend.formulas import posteriors
 from gpucluster.backend.records import Array, Gaussians
 from gpucluster.backend.states import LEAST_WEIGHT, Mixtures
 from gpucluster.backend.updates import from_whiteners
-from gpucluster.data import Chunk, Rows
+from gpucluster.data import Rows
 from gpucluster.data.reading import working_dtype
 from gpucluster.data.rows import PerRow
-from gpucluster.estimators.bases.estimator import Estimator, warn_unconverged
+from gpucluster.estimators.bases.density_model import DensityModel
+from gpucluster.estimators.bases.estimator import warn_unconverged
 from gpucluster.estimators.bases.given_mixtures import whiteners_of
 from gpucluster.estimators.bases.parameters import finite_array
-from gpucluster.solvers import criteria
 from gpucluster.solvers.covariance import COVARIANCE_TYPES, CovarianceRule, CovarianceType
 from gpucluster.solvers.em import em, score
 from gpucluster.solvers.trace import Trace
 
 
-class MixtureModel(Estimator):
+class MixtureModel(DensityModel):
     """A row belongs to its likeliest component."""
-
-    def predict_proba(self, X: Any) -> Array:
-        """Return each row's probability of each component, with shape (n_samples, n_clusters)."""
-        with self._open(X) as rows:
-            mixture = self._gaussians()
-
-            def probabilities(tile: Chunk) -> Array:
-                return posteriors(tile.backend.xp, tile.log_joint(mixture)[None])[0][0].T
-
-            return rows.collect(probabilities, len(self.weights_))
 
     def score_samples(self, X: Any) -> Array:
         """Return the log density at each row."""
@@ -50,43 +37,17 @@ class MixtureModel(Estimator):
             mixture = self._gaussians()
             return rows.collect(lambda tile: tile.filled(mixture).block.X, rows.n_features)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the mean log density of the rows."""
-        return self._evidence(X, sample_weight).log_likelihood
-
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return Akaike's information criterion on X. Lower is better."""
-        return criteria.aic(self._evidence(X, sample_weight))
-
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return the Bayesian information criterion on X. Lower is better."""
-        return criteria.bic(self._evidence(X, sample_weight))
-
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
-        """Return BIC plus twice the entropy of the assignment of X. Lower is better."""
-        return criteria.icl(self._evidence(X, sample_weight))
-
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows from the mixture, and return them with their components."""
-        check_is_fitted(self)
-        if n_samples < 1 or n_samples % 1:
-            raise ValueError(f"n_samples is {n_samples}. Ask for at least one row, and whole rows.")
-        n_samples = int(n_samples)
-        rng, mixture = self._generator(), self._gaussians()
-        weights, means = np.asarray(self.weights_, np.float64), self._locations()
-        counts = rng.multinomial(n_samples, weights / weights.sum())
-        labels = np.repeat(np.arange(len(means)), counts)
-        white = np.split(rng.standard_normal((n_samples, means.shape[1])), counts.cumsum())
+        labels, rng = self._drawn_labels(n_samples)
+        mixture, means = self._gaussians(), self._locations()
+        ends = np.bincount(labels, minlength=len(means)).cumsum()
+        white = np.split(rng.standard_normal((len(labels), means.shape[1])), ends)
         spread = [
             z @ np.linalg.inv(whitener) if mixture.scatter == "full" else z / whitener
             for z, whitener in zip(white[:-1], mixture.whiteners[0], strict=True)
         ]
         return (means[labels] + np.concatenate(spread)).astype(working_dtype(means.dtype)), labels
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.estimator_type = "density_estimator"
-        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         spread = hasattr(self, "precisions_cholesky_") or hasattr(self, "covariances_")
@@ -163,15 +124,14 @@ class MixtureModel(Estimator):
     def _n_parameters(self) -> int:
         return self._kind().n_parameters(*self._locations().shape)
 
-    def _evidence(self, X: Any, sample_weight: Any) -> criteria.Evidence:
-        with self._open(X, sample_weight) as rows:
-            sums = rows.gaussian(self._gaussians(), moments=False).map(rows.backend.download)
-            return criteria.Evidence(
-                float(sums.log_likelihood[0] / sums.weight[0]),
-                float(sums.entropy[0] / sums.weight[0]),
-                self._n_parameters(),
-                rows.n_rows if sample_weight is None else rows.summary.n_observations,
-            )
+    def _log_joint(self) -> PerRow:
+        mixture = self._gaussians()
+        return lambda tile: tile.log_joint(mixture)
+
+    def _scores(self, rows: Rows) -> tuple[float, float]:
+        sums = rows.gaussian(self._gaussians(), moments=False).map(rows.backend.download)
+        weight = sums.weight[0]
+        return float(sums.log_likelihood[0] / weight), float(sums.entropy[0] / weight)
 
 
 def _likeliest(rows: Rows, mixtures: Mixtures, bounds: np.ndarray) -> int:

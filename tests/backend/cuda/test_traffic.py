@@ -87,7 +87,7 @@ def test_rows_go_up_once_and_only_final_results_come_back(machine, monkeypatch, 
     sampled = {"search_size": 100} if name == "AutoCluster" else {}
     model = brief(name, backend="cupy", **sampled).fit(X)
     assert traffic.uploads.count(X.nbytes) == 1
-    per_row = [size for size in traffic.downloads if size % N_ROWS == 0]
+    per_row = [size for size in traffic.downloads if size and size % N_ROWS == 0]
     results = [value for value in vars(model).values() if np.shape(value)[:1] == (N_ROWS,)]
     assert 1 <= len(per_row) <= len(results)
 

@@ -88,7 +88,7 @@ def lazily(frame):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (lambda: lazily(FRAME.assign(name="x")), r"\['name'\]. Pass its numeric columns"),
+        (lambda: lazily(FRAME.assign(day=pd.Timestamp(0))), r"\['day'\]. Pass its numeric columns"),
         (lambda: lazily(FRAME.astype("Int64").mask(FRAME.a.eq(FRAME.a[0]))), "NaN at row"),
         (lambda: lazily(FRAME).query("a > 1e9"), r"shape \(0, 2\)"),
         (lambda: lazily(FRAME).a, r"reshape\(-1, 1\)"),

@@ -1,0 +1,1 @@
+"""Tables with categories and periodic columns: what each column is, and how it reaches a pass."""
