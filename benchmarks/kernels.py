@@ -14,11 +14,11 @@ from cuda.bindings import nvrtc
 
 from gpucluster.backend.cuda.columns import COLUMNS
 from gpucluster.backend.cuda.layout import Layout, choose_route
+from gpucluster.backend.cuda.neighbours import neighbours_program
 from gpucluster.backend.cuda.products import products_program
 from gpucluster.backend.cuda.profiles import profiles_program
 from gpucluster.backend.cuda.programs import read_source
 from gpucluster.backend.cuda.seeding import seeding_program
-from gpucluster.backend.cuda.selection import selection_program
 from gpucluster.backend.cuda.sparse import sparse_program
 from gpucluster.backend.cuda.updates import UPDATES
 
@@ -34,7 +34,7 @@ OTHER_PROGRAMS = (
     UPDATES,
     *map(products_program, DTYPES),
     *map(profiles_program, DTYPES),
-    *map(selection_program, DTYPES),
+    *map(neighbours_program, DTYPES),
     *map(seeding_program, DTYPES),
     *map(sparse_program, DTYPES),
 )

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from gpucluster.backend import Backend
-from gpucluster.backend.neighbours import Neighbours, nearest_rows
+from gpucluster.backend.neighbours import Neighbours
 from gpucluster.backend.records import Array
 from gpucluster.data.chunk import product
 
@@ -59,6 +59,11 @@ class Graph:
         places = np.arange(size, dtype=np.int32).reshape(allowed.shape) + np.int32(size) * ~allowed
         chosen = np.sort(places, axis=1)[:, :k]
         return self.targets.take(chosen, mode="wrap"), (chosen < size) / np.arange(1, k + 1)
+
+
+def nearest_rows(backend: Backend, X: Array, k: int, asked: np.ndarray | None = None) -> Neighbours:
+    queries = None if asked is None else backend.take(X, backend.upload(asked))
+    return backend.nearest_rows(X, k, queries, asked).map(backend.download)
 
 
 def neighbours_reach(n_rows: int, n_features: int) -> float:

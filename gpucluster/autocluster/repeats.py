@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from gpucluster.autocluster.graph import LEAST_ROWS, symmetric
-from gpucluster.backend.neighbours import nearest_rows
+from gpucluster.autocluster.graph import LEAST_ROWS, nearest_rows, symmetric
 from gpucluster.data import Chunk
 
 MOST_NEAR_COPIES = LEAST_ROWS - 1  # of one row, itself included; more are a group

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.autocluster.graph import FAR, LEAST_ROWS, N_LISTED
+from gpucluster.autocluster.graph import FAR, LEAST_ROWS, N_LISTED, nearest_rows
 from gpucluster.autocluster.repeats import Distinct, distinct_rows
 from gpucluster.autocluster.spreading import Spread
-from gpucluster.backend.neighbours import nearest_rows
 from gpucluster.backend.records import Array, Block
 from gpucluster.data import ResidentRows
 from gpucluster.data.resolution import resolution

@@ -5,19 +5,19 @@ array operations, and a backend that has a faster form overrides the method.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucluster.backend import columns, graphs, profiles, updates
+from gpucluster.backend import columns, graphs, neighbours, profiles, updates
 from gpucluster.backend.columns import Operation
 from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.latent import Classes, LatentSums, Layout, Prior, maximise_classes
 from gpucluster.backend.latent_pass import LatentPass
 from gpucluster.backend.memory import Memory
 from gpucluster.backend.missing.passes import MissingPasses
-from gpucluster.backend.neighbours import Screen, TensorScreen
+from gpucluster.backend.neighbours import Neighbours, Round, Search
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -54,6 +54,11 @@ class Backend(Memory, ABC):
     def recorded_name(self) -> str:
         """The name in ``backend_`` and in JSON, which programs compare with."""
         return self.name
+
+    @property
+    def host(self) -> "Backend":
+        """The backend for work on the host that goes with this one."""
+        return self
 
     def passes(self, block: Block, has_missing: bool) -> "Backend | MissingPasses | SparsePasses":
         """Return what takes the passes over this kind of block."""
@@ -214,9 +219,27 @@ class Backend(Memory, ABC):
         """Return the lower median of the gaps between each column's values, or 0, on the host."""
         return columns.median_gaps(probe)
 
-    def screen(self, X: Array, rounding: float) -> Screen:
-        """Return what picks the likely neighbours among these rows, for `nearest_rows`."""
-        return TensorScreen(self, X, rounding)
+    def neighbours(self, search: Search, rounds: Iterable[Round], k: int) -> Neighbours:
+        """Find each query's `k` nearest rows, in the lists that it visits."""
+        return neighbours.neighbours(self, search, rounds, k)
+
+    def nearest_rows(
+        self, X: Array, k: int, queries: Array | None = None, own: np.ndarray | None = None
+    ) -> Neighbours:
+        """Find exactly the `k` nearest rows of X to each query, or to each other row of X.
+
+        `own` has for each query a position in X that does not count.
+        """
+        X, everyone = self.xp.ascontiguousarray(X), np.arange(len(X), dtype=np.int32)
+        if queries is None:
+            queries, own = X, everyone
+        queries, m = self.xp.ascontiguousarray(queries, X.dtype), len(queries)
+        own = np.full(m, -1, np.int32) if own is None else own.astype(np.int32)
+        order = self.upload(np.arange(m, dtype=np.int32))
+        search = Search(queries, self.upload(own), X, self.upload(everyone))
+        return self.neighbours(
+            search, [Round.of(self, order, np.array([m]), np.array([len(X)]))], k
+        )
 
     def profiles(
         self, block: Block, log_joint: Array, pairs: Array, normals: Array, edges: Array

@@ -1,87 +1,73 @@
-"""The neighbours pass: each row's k nearest rows, a tile of rows at a time.
+"""The neighbours pass: each query's k nearest rows, among the lists of rows that it visits.
 
-One product screens all rows by |y|^2 - 2 x.y. The best few are then measured exactly, by
-differences. A row for which rounding may have kept a nearer one out is done again with more.
-Each backend has a screen of its own for picking and measuring those few.
+With one list the search is exact. With the clusters of k-means as lists it is an inverted file
+(Sivic and Zisserman). Distances are sums of squared differences, so nothing cancels, and no table
+of them is kept: each query holds only its best k so far.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Protocol
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from gpucluster.backend.memory import Memory, spans
 from gpucluster.backend.records import Array, Record
-from gpucluster.backend.threads import allowed_threads, one_blas_thread, run_tasks
 
-SPARE = 8  # candidates beyond k
-WIDEST_VECTOR = 16  # lanes: a row of scores is filled up to whole vectors
+TASK_QUERIES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbours(Record):
-    """Nearest first; of equals, the earlier row. No row is its own neighbour. On the host."""
+    """Nearest first, and of equals the first that was met. A place not filled has row 0."""
 
-    positions: np.ndarray  # (m, k)
-    squares: np.ndarray  # (m, k) float64: squared distances
+    positions: Array  # (m, k) int32
+    squares: Array  # (m, k) in the rows' dtype: squared distances, infinite if not filled
+
+    @classmethod
+    def none(cls, backend: Memory, n_queries: int, k: int, dtype: np.dtype) -> Self:
+        xp, shape = backend.xp, (n_queries, k)
+        return cls(xp.zeros(shape, np.int32), xp.full(shape, np.inf, dtype))
 
 
-class Screen(Protocol):
-    def measured(self, queries: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-        """Return `count` likely neighbours, their squared distances, and a bound on others."""
+class Search(NamedTuple):
+    """Contiguous tables of one dtype, on the backend."""
+
+    queries: Array  # (m, d)
+    own: Array  # (m,) int32: the row that is not a query's neighbour, or -1
+    X: Array  # (n, d)
+    members: Array  # (n,) int32: positions in X, list after list
 
 
-def nearest_rows(backend: Any, X: Array, k: int, queries: np.ndarray | None = None) -> Neighbours:
-    """Find the `k` nearest other rows of each row of X, or of those at positions `queries`."""
-    asked = np.arange(len(X)) if queries is None else queries
-    found = Neighbours(np.empty((len(asked), k), np.int64), np.empty((len(asked), k)))
-    # The product errs by less than this share of |x|^2 + |y|^2.
-    rounding = 4 * float(np.finfo(X.dtype).eps) * (X.shape[1] ** 0.5 + 2)
-    screen = backend.screen(X, rounding)
-    doubtful, count = np.ones(len(asked), bool), k + SPARE
+class Round(NamedTuple):
+    """Each query visits one list. A task is a few queries that visit the same."""
 
-    def settle(count: int, tile: np.ndarray) -> None:
-        positions, squares, beyond = screen.measured(asked[tile], count)
-        order = np.lexsort([positions, squares], axis=1)[:, :k]
-        found.positions[tile] = np.take_along_axis(positions, order, axis=1)
-        found.squares[tile] = np.take_along_axis(squares, order, axis=1)
-        doubtful[tile] = (found.squares[tile, -1] >= beyond) & (count < len(X) - 1)
+    order: Array  # (m,) int32: the queries, by the list that they visit
+    tasks: Array  # (T, 4) int32: the start and stop of a run of `order`, and of one of `members`
 
-    n_threads = 1 if backend.on_device else allowed_threads()
-    budget = min(2 * backend.tile_values(), len(X) * -(-len(asked) // n_threads))
-    with one_blas_thread():
-        while len(open_ := np.flatnonzero(doubtful)):
-            tiles = [open_[span] for span in spans(len(open_), len(X), budget)]
-            run_tasks(partial(settle, min(count, len(X) - 1)), tiles, n_threads)
-            count *= 4
+    @classmethod
+    def of(cls, backend: Memory, order: Array, n_visitors: Array, n_members: Array) -> Self:
+        """Plan the visits, given each list's number of visitors and of members, on the host."""
+        lists = np.arange(len(n_visitors)).repeat(-(-n_visitors // TASK_QUERIES))
+        places = np.arange(len(lists)) - np.searchsorted(lists, lists)
+        stops, ends = n_visitors.cumsum()[lists], n_members.cumsum()[lists]
+        starts = stops - n_visitors[lists] + TASK_QUERIES * places
+        runs = starts, np.minimum(starts + TASK_QUERIES, stops), ends - n_members[lists], ends
+        return cls(order, backend.upload(np.column_stack(runs).astype(np.int32)))
+
+
+def neighbours(backend: Memory, search: Search, rounds: Iterable[Round], k: int) -> Neighbours:
+    found = Neighbours.none(backend, len(search.queries), k, search.X.dtype)
+    for order, tasks in rounds:
+        for start, stop, first, end in tasks:
+            asking, listed = order[start:stop], search.members[first:end]
+            for span in spans(len(listed), search.X.shape[1] + TASK_QUERIES, backend.tile_values()):
+                squares = cdist(search.queries[asking], search.X[listed[span]], "sqeuclidean")
+                squares[search.own[asking, None] == listed[span]] = np.inf
+                squares = np.hstack([found.squares[asking], squares])
+                rows = np.hstack([found.positions[asking], np.tile(listed[span], (len(asking), 1))])
+                best = squares.argsort(axis=1, kind="stable")[:, :k]
+                found.positions[asking] = np.take_along_axis(rows, best, axis=1)
+                found.squares[asking] = np.take_along_axis(squares, best, axis=1)
     return found
-
-
-class TensorScreen:
-    """Lower bounds on squared distances, from one product."""
-
-    def __init__(self, backend: Memory, X: Array, rounding: float) -> None:
-        n, d = X.shape
-        lengths = np.einsum("nd,nd->n", X, X) * (1 - rounding)
-        self.targets = np.zeros((n + -n % WIDEST_VECTOR, d + 1), X.dtype)  # rows (y, |y|^2)
-        self.targets[:n, :d], self.targets[:n, d] = X, lengths
-        self.X, self.lengths = np.ascontiguousarray(X), lengths.astype(np.float64)
-        self.budget = backend.tile_values() // 8  # to stay in cache
-
-    def measured(self, queries: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-        """Return `count` likely neighbours, their squared distances, and a bound on others."""
-        sources = self.targets[queries] * -2
-        sources[:, -1] = 1
-        scores = sources @ self.targets.T
-        scores[np.arange(len(queries)), queries] = scores[:, len(self.X) :] = np.inf
-        positions, squares, worst = self._picked(queries, scores, count)
-        return positions, squares, worst + self.lengths[queries]
-
-    def _picked(self, queries: np.ndarray, scores: np.ndarray, count: int) -> tuple[Array, ...]:
-        X, positions = self.X, np.argpartition(scores, count - 1, axis=1)[:, :count]
-        squares = np.empty(positions.shape)
-        for span in spans(len(queries), count * X.shape[1], self.budget):
-            z = X[positions[span]] - X[queries[span, None]]
-            squares[span] = np.einsum("mcd,mcd->mc", z, z)
-        return positions, squares, np.take_along_axis(scores, positions, axis=1).max(axis=1)

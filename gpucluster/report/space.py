@@ -14,9 +14,7 @@ from sklearn.pipeline import Pipeline
 from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.memory import spans
-from gpucluster.backend.neighbours import nearest_rows
 from gpucluster.backend.records import Array
-from gpucluster.backend.tensor import TensorBackend
 from gpucluster.data.sparse import as_sparse, is_sparse, stored_values
 from gpucluster.data.validation import RowError
 from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
@@ -132,7 +130,9 @@ class Space:
         (k, d), mean = centres.shape, centres.mean(axis=0, dtype=np.float64)
         parts = ((centres[:, s] - mean[s]) / self.units[s] for s in spans(d, k, PROBE_VALUES))
         if k * k > PROBE_VALUES:
-            return nearest_rows(TensorBackend(), np.hstack([*parts]), 1).positions[:, 0].tolist()
+            return (
+                select_backend("cpu").nearest_rows(np.hstack([*parts]), 1).positions[:, 0].tolist()
+            )
         squares = sum(euclidean_distances(part, squared=True) for part in parts)
         return (squares + np.diag(np.full(k, np.inf))).argmin(axis=1).tolist()
 

@@ -1,7 +1,7 @@
 """One CUDA device as a backend: its memory, and the route each pass takes on it."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -12,14 +12,15 @@ from gpucluster.backend.columns import Operation
 from gpucluster.backend.cuda import columns, updates
 from gpucluster.backend.cuda.fused import FusedPass, ReseedingPass
 from gpucluster.backend.cuda.layout import choose_route
+from gpucluster.backend.cuda.neighbours import add_neighbours
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
 from gpucluster.backend.cuda.profiles import profiles
 from gpucluster.backend.cuda.seeding import greedy_seeds
-from gpucluster.backend.cuda.selection import DeviceScreen
 from gpucluster.backend.cuda.sparse import DeviceSparseMatrix
 from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.interface import Backend
+from gpucluster.backend.neighbours import Neighbours, Round, Search
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -69,6 +70,12 @@ class CudaBackend(Backend):
         import cupy
 
         return cupy
+
+    @property
+    def host(self) -> Backend:
+        from gpucluster.backend.simd import SimdBackend  # which loads the compiler
+
+        return SimdBackend()
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -174,8 +181,11 @@ class CudaBackend(Backend):
     def median_gaps(self, probe: Block) -> np.ndarray:
         return self.download(columns.median_gaps(self.xp, probe))
 
-    def screen(self, X: Array, rounding: float) -> DeviceScreen:
-        return DeviceScreen(self, X, rounding)
+    def neighbours(self, search: Search, rounds: Iterable[Round], k: int) -> Neighbours:
+        with self.activate():
+            found = Neighbours.none(self, len(search.queries), k, search.X.dtype)
+            add_neighbours(self.xp, found, search, rounds)
+            return found
 
     def profiles(
         self, block: Block, log_joint: Array, pairs: Array, normals: Array, edges: Array
@@ -183,10 +193,10 @@ class CudaBackend(Backend):
         return profiles(self.xp, block, log_joint, pairs, normals, edges)
 
     def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
-        return _host().move_nodes(network, labels)
+        return self.host.move_nodes(network, labels)
 
     def contract(self, edges: Edges, labels: np.ndarray) -> Edges:
-        return _host().contract(edges, labels)
+        return self.host.contract(edges, labels)
 
     def upload_sparse(self, X: SparseMatrix) -> SparseMatrix:
         return DeviceSparseMatrix.moved(X, self.upload)
@@ -281,13 +291,6 @@ class CudaBackend(Backend):
     def _properties(self) -> dict[str, Any]:
         device = self.xp.cuda.runtime.getDevice() if self.device is None else self.device
         return _device_properties(self.xp, device)
-
-
-def _host() -> Backend:
-    """Return the backend for work that no device can share, as each step depends on the last."""
-    from gpucluster.backend.simd import SimdBackend  # which loads the compiler
-
-    return SimdBackend()
 
 
 def _are_positions(rows: Any) -> bool:

@@ -1,12 +1,13 @@
 """Turn the records of a pass into the arguments of its kernel, and its sums into records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.interface import T
+from gpucluster.backend.neighbours import Neighbours, Round, Search
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -25,7 +26,7 @@ from gpucluster.backend.simd.cholesky import Matrices
 from gpucluster.backend.simd.compiler import processor
 from gpucluster.backend.simd.frame import WIDEST_UNROLLED, Arguments, Layout, Variant
 from gpucluster.backend.simd.missing.passes import CompiledMissingPasses
-from gpucluster.backend.simd.selection import SimdScreen
+from gpucluster.backend.simd.neighbours import add_neighbours
 from gpucluster.backend.simd.stepping import CompiledUpdates
 from gpucluster.backend.threads import allowed_threads, map_jobs, one_blas_thread
 
@@ -296,8 +297,10 @@ class SimdBackend(CompiledUpdates):
     def missing_passes(self) -> CompiledMissingPasses:
         return CompiledMissingPasses(self, self.whiten, self.n_threads)
 
-    def screen(self, X: Array, rounding: float) -> SimdScreen:
-        return SimdScreen(self, X, rounding)
+    def neighbours(self, search: Search, rounds: Iterable[Round], k: int) -> Neighbours:
+        found = Neighbours.none(self, len(search.queries), k, search.X.dtype)
+        add_neighbours(found, search, rounds, self.n_threads)
+        return found
 
     def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
         return graphs.regrouped(network, labels)

@@ -2,29 +2,13 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.distance import cdist
+from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 from gpucluster.backend.cuda.profiles import profiles
-from gpucluster.backend.cuda.selection import DeviceScreen
 from gpucluster.backend.records import Block
 
 DTYPES = ["float32", "float64"]
-
-
-def check_selection(backend, dtype, n=1100, count=40):
-    # Small integers make every score exact, and many of them tie.
-    X = np.random.default_rng(0).integers(-4, 5, (n, 3)).astype(dtype)
-    queries = np.array([n - 1, 0, 7, 32, 5])
-    positions, squares, beyond = DeviceScreen(backend, backend.upload(X), 0).measured(
-        queries, count
-    )
-    exact = cdist(X[queries], X, "sqeuclidean")
-    exact[np.arange(5), queries] = np.inf
-    assert_array_equal(positions, np.argsort(exact, axis=1, kind="stable")[:, :count])
-    assert_array_equal(squares, np.sort(exact, axis=1)[:, :count])
-    assert_array_equal(beyond, squares[:, -1])
 
 
 def check_profiles(backend, dtype, weighted=True):
@@ -43,12 +27,6 @@ def check_profiles(backend, dtype, weighted=True):
     assert_allclose(totals, [masses.sum(axis=1), masses @ weights, masses @ log_density], rtol=1e-5)
     ramps = np.clip(edges[..., None] - (normals @ X.T)[:, None], 0, 1)
     assert_allclose(below, np.einsum("en,ebn->eb", masses[pairs].sum(axis=1), ramps), rtol=1e-5)
-
-
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("n", "count"), [(1100, 40), (33, 32)])
-def test_selection(backend, dtype, n, count):
-    check_selection(backend, dtype, n, count)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

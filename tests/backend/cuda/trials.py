@@ -23,6 +23,7 @@ from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
 from gpucluster.backend.tensor import TensorBackend
 from gpucluster.data import open_rows
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus
+from tests.backend import test_neighbours
 from tests.backend.cuda import test_columns, test_grouping, test_reseeding, test_sparse
 from tests.backend.cuda.devices import simulation
 from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environment
@@ -69,7 +70,7 @@ def _check_columns(backend):
 
 
 def _check_grouping(backend):
-    test_grouping.check_selection(backend, "float32")
+    test_neighbours.check_visits(backend, "float32")
     test_grouping.check_profiles(backend, "float32")
 
 
