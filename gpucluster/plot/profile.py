@@ -1,19 +1,31 @@
 """Clusters against the columns that tell them apart."""
 
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from gpucluster.plot.canvas import INK, prepare
-from gpucluster.report import Cluster, Description, describe
-from gpucluster.report.layout import distinct_labels, figures, percent
+from gpucluster.report import Cluster, Description, Value, describe
+from gpucluster.report.layout import distinct_labels, figures, one_line, percent
 
 MOST_CELLS_WRITTEN = 200
 LONGEST_NAME = 24
 DEEPEST = 3.0  # standard deviations; one tiny, remote cluster would otherwise pale all others
+
+Key: TypeAlias = tuple[int, int | None]
+"""A column's position, and if it is a category one of its levels."""
+
+
+class Profile(NamedTuple):
+    """One column of the heat map."""
+
+    title: str
+    scores: np.ndarray
+    texts: list[str]
+    level: str = ""
 
 
 def profiles(
@@ -22,6 +34,7 @@ def profiles(
     """Draw each cluster's means in the most telling columns, as a heat map.
 
     Colours are standard deviations from the mean of all rows, and figures are in the units of X.
+    A category is shown by the shares of its telling levels.
 
     Parameters
     ----------
@@ -42,9 +55,9 @@ def profiles(
         raise ValueError("max_columns or max_clusters is below 1. Draw at least one of each.")
     found = describe(model, X)
     shown = sorted(found.clusters, key=lambda cluster: -cluster.size)[:max_clusters]
-    columns = _telling(found, shown, max_columns)
     rows = [cluster.cluster for cluster in shown]
-    means, scores = found._sums.means(columns)[rows], found._sums.scores(columns)[rows]
+    columns = [_profile(found, key, rows) for key in _telling(found, shown, max_columns)]
+    scores = np.column_stack([column.scores for column in columns])
     title = "Profiles of the clusters"
     if len(shown) < len(found.clusters):
         title = f"Profiles of the {len(shown)} largest of {len(found.clusters):,} clusters"
@@ -58,43 +71,71 @@ def profiles(
     shades = colormaps["RdBu_r"].with_extremes(bad="0.85")
     image = ax.imshow(scores, shades, vmin=-depth, vmax=depth, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="standard deviations from the mean", shrink=0.9)
-    names = distinct_labels([found.columns[j] for j in columns], LONGEST_NAME)
+    titles = list(dict.fromkeys(column.title for column in columns))
+    short = dict(zip(titles, distinct_labels(titles, LONGEST_NAME), strict=True))
+    names = [short[column.title] + column.level for column in columns]
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(range(len(columns)), names, parse_math=False, **slant)
     ax.set_yticks(range(len(shown)), [f"{c.cluster} ({percent(c.share)})" for c in shown])
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    if means.size <= MOST_CELLS_WRITTEN:
-        _write(ax, means, abs(scores) > 0.6 * depth)
+    if scores.size <= MOST_CELLS_WRITTEN:
+        _write(ax, columns, abs(scores) > 0.6 * depth)
     return ax
 
 
-def _telling(found: Description, shown: list[Cluster], most: int) -> list[int]:
-    """Return the positions of the columns to draw: all if they are few."""
-    if len(found.columns) <= most:
-        return list(range(len(found.columns)))
-    turns = zip_longest(*(_positions(found, cluster) for cluster in shown))
-    chosen = list(dict.fromkeys(j for turn in turns for j in turn if j is not None))
-    chosen = chosen[:most] or list(range(most))
+def _profile(found: Description, key: Key, rows: list[int]) -> Profile:
+    (j, level), title = key, found.columns[key[0]]
+    if j in found._levels.angles:
+        return Profile(title, found.scores[rows, j], figures(found.means[rows, j].tolist(), 3))
+    if level is None:
+        means, scores = found._sums.means([j])[rows, 0], found._sums.scores([j])[rows, 0]
+        return Profile(title, scores, figures(means.tolist(), digits=3))
+    counts = found._levels.counts[j]
+    sums = counts.sums(level)
+    shares = list(map(percent, sums.means()[rows, 0]))
+    return Profile(
+        title, sums.scores()[rows, 0], shares, f": {one_line(counts.names[level], LONGEST_NAME)}"
+    )
+
+
+def _telling(found: Description, shown: list[Cluster], most: int) -> list[Key]:
+    """Return what to draw: all columns if they are few, and have no levels."""
+    counts, width = found._levels.counts, len(found.columns)
+    if width <= most and not counts:
+        return [(j, None) for j in range(width)]
+    turns = zip_longest(*(_keys(found, cluster) for cluster in shown))
+    chosen = list(dict.fromkeys(key for turn in turns for key in turn if key is not None))[:most]
+    for j in range(0 if chosen else min(most, width)):
+        chosen.append((j, int(counts[j].table.sum(axis=0).argmax()) if j in counts else None))
     # Each goes beside the others of the cluster in which it stands out, which makes a staircase.
-    scores = np.nan_to_num(found._sums.scores(chosen)[[cluster.cluster for cluster in shown]])
-    return [chosen[j] for j in np.argsort(abs(scores).argmax(axis=0), kind="stable")]
+    rows = [cluster.cluster for cluster in shown]
+    return sorted(
+        chosen, key=lambda key: abs(np.nan_to_num(_profile(found, key, rows).scores)).argmax()
+    )
 
 
-def _positions(found: Description, cluster: Cluster) -> list[int]:
-    """Return the columns of a cluster's traits, and the encoded ones that its values speak for."""
-    positions = [found.columns.index(trait.column) for trait in cluster.traits]
+def _keys(found: Description, cluster: Cluster) -> list[Key]:
+    """Return a cluster's traits, and the encoded columns that its extra values speak for."""
+    keys: list[Key] = []
+    for trait in cluster.traits:
+        j, level = found.columns.index(trait.column), None
+        if isinstance(trait, Value):  # of two levels, one says it all
+            names = found._levels.counts[j].names
+            level = 1 if len(names) == 2 else names.index(trait.value)
+        keys.append((j, level))
     for rank, fact in enumerate(f for f in cluster.extra if f.column in found._origins.values()):
-        levels = [
+        made = [
             j for j, name in enumerate(found.columns) if found._origins.get(name) == fact.column
         ]
-        positions.insert(2 * rank, levels[found._sums.scores(levels)[cluster.cluster].argmax()])
-    return positions
+        j = made[found._sums.scores(made)[cluster.cluster].argmax()]
+        keys.insert(2 * rank, (j, None))
+    return keys
 
 
-def _write(ax: Axes, means: np.ndarray, dark: np.ndarray) -> None:
-    for j, column in enumerate(means.T):
-        for i, text in enumerate(figures(column.tolist(), digits=3)):
-            if not np.isnan(column[i]):
+def _write(ax: Axes, columns: list[Profile], dark: np.ndarray) -> None:
+    for j, column in enumerate(columns):
+        for i, text in enumerate(column.texts):
+            if not np.isnan(column.scores[i]):
                 colour = "white" if dark[i, j] else INK
                 ax.text(j, i, text, color=colour, size=8, ha="center", va="center")

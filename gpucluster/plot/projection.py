@@ -23,11 +23,12 @@ class Plane:
     origin: np.ndarray  # (d,)
     basis: np.ndarray  # (d, 2), or (d, 1) for a histogram
     labels: list[str]
+    columns: Sequence[int] = ()  # if the axes are columns
 
     def __call__(self, points: Any) -> np.ndarray:
         if sparse.issparse(points):
             return points @ self.basis - self.origin @ self.basis
-        used = self.basis.any(axis=1)  # a hole in another column does not matter
+        used = self.basis.any(axis=1)  # a missing value in another column does not matter
         return (points[:, used] - self.origin[used]) @ self.basis[used]
 
 
@@ -37,7 +38,7 @@ def named_plane(names: list[str], columns: Sequence[int | str] | None) -> Plane:
     if len(positions) not in (1, 2):
         raise ValueError(f"columns has {len(positions)} entries. Name one or two columns.")
     basis = np.equal.outer(range(len(names)), positions).astype(float)
-    return Plane(np.zeros(len(names)), basis, [names[j] for j in positions])
+    return Plane(np.zeros(len(names)), basis, [names[j] for j in positions], positions)
 
 
 def choose_plane(X: Any, labels: np.ndarray, projection: str) -> Plane | None:

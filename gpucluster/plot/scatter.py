@@ -12,10 +12,12 @@ from matplotlib.patheffects import withStroke
 from scipy.spatial.distance import cdist
 from sklearn.preprocessing import normalize
 
+from gpucluster.data.mixed.schema import Column
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.summary import probe_positions
 from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.plot.canvas import FAINT, INK, colours, holder, prepare
+from gpucluster.plot.levels import images, most_axes, name_levels, spread_codes
 from gpucluster.plot.projection import PROJECTIONS, Plane, choose_plane, named_plane, neighbour_map
 from gpucluster.report.layout import percent
 from gpucluster.report.space import Space
@@ -53,6 +55,7 @@ def clusters(
     ax : Axes, default=None
     columns : one or two names or positions, default=None
         The columns to draw. None projects more than two. One column gives a histogram.
+        The points of a level are spread a little, so that they do not hide each other.
     projection : {"auto", "principal", "discriminant", "tsne"}, default="auto"
         "auto" takes the principal components of up to eight columns. Of more, it takes the plane
         that best separates the clusters, or t-SNE if they are too many for any plane.
@@ -72,7 +75,9 @@ def clusters(
     subject = Subject.of(model, X)
     model, estimator, table = subject.model, final_step(model), subject.table
     names = subject.titles
-    affordable = np.inf if is_sparse(table) else max(max_points, MOST_VALUES // len(names))
+    schema = subject.schema
+    width = len(names) if schema is None else most_axes(schema)
+    affordable = np.inf if is_sparse(table) else max(max_points, MOST_VALUES // width)
     size = int(min(LOOKED_AT_PER_POINT * max_points, affordable))
     rows, n_rows = sample(table, size)
     positions = probe_positions(n_rows, size)
@@ -82,9 +87,11 @@ def clusters(
     plane: Plane | None
     if columns is not None or len(names) <= 2:
         plane = named_plane(names, columns)
+        rows = rows if schema is None else spread_codes(schema, rows)
     else:
-        rows = _completed(rows, labels, space.spherical)
+        rows = _completed(rows, labels, space.spherical) if schema is None else images(schema, rows)
         plane = choose_plane(rows[drawn], labels[drawn], projection)
+    shown = [] if plane is None or schema is None else [schema.columns[j] for j in plane.columns]
     k, palette = estimator.n_clusters_, colours(estimator.n_clusters_)
     title = f"{type(estimator).__name__}: {k} cluster{'' if k == 1 else 's'}"
     if plane is None:
@@ -95,7 +102,8 @@ def clusters(
         known = ~np.isnan(points).any(axis=1)
         if len(plane.labels) == 1:
             ax = prepare(ax, title, plane.labels[0], "rows")
-            _histogram(ax, points[known, 0], labels[known], palette, n_rows / len(labels))
+            _histogram(ax, points[known, 0], labels[known], palette, n_rows / len(labels), shown)
+            name_levels(ax, shown)
             return _legend(ax, labels, palette)
         drawn = drawn[known[drawn]]
         points = points[drawn]
@@ -104,6 +112,8 @@ def clusters(
     _points(ax, points, labels[drawn], palette)
     if plane is None:
         ax.set(xticks=[], yticks=[])  # its distances mean nothing
+    elif schema:
+        name_levels(ax, shown)
     elif ellipses and space.only_scales and not space.spherical:
         _ellipses(ax, model, plane, palette)
     _numbers(ax, points, labels[drawn], palette)
@@ -111,7 +121,7 @@ def clusters(
 
 
 def _completed(rows: Any, labels: np.ndarray, spherical: bool) -> Any:
-    """Return rows to project: a hole takes its cluster's mean, and for cosine lengths are 1."""
+    """Return rows to project: a missing value is its cluster's mean, and cosine rows unit."""
     if not is_sparse(rows) and np.isnan(rows).any():
         has_missing = np.ma.masked_invalid(rows)
         overall = has_missing.mean(axis=0).filled(0)
@@ -138,13 +148,22 @@ def _points(ax: Axes, points: np.ndarray, labels: np.ndarray, palette: np.ndarra
 
 
 def _histogram(
-    ax: Axes, values: np.ndarray, labels: np.ndarray, palette: np.ndarray, weight: float
+    ax: Axes,
+    values: np.ndarray,
+    labels: np.ndarray,
+    palette: np.ndarray,
+    weight: float,
+    shown: list[Column],
 ) -> None:
+    bins: Any = int(np.clip(2 * np.sqrt(len(values)), 10, 100))
+    if shown and shown[0].has_levels:
+        bins = np.arange(len(shown[0].levels) + 1) - 0.5
     present = np.unique(labels)
     groups = [values[labels == label] for label in present]
     ax.hist(
         groups,
-        bins=int(np.clip(2 * np.sqrt(len(values)), 10, 100)),
+        bins=bins,
+        rwidth=0.8 if np.ndim(bins) else None,
         weights=[np.full(len(group), weight) for group in groups],
         color=[palette[label] if label >= 0 else FAINT for label in present],
         stacked=True,

@@ -7,14 +7,17 @@ A column, or one value of a column, is as telling as its correlation with being 
 where p is the share of the rows that are inside. So numbers and text rank on one scale.
 """
 
+import heapq
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from gpucluster.report.description import Cluster, Description, Trait, Value
+from gpucluster.report.description import Cluster, Description, Level, Phase, Trait, Value
+from gpucluster.report.levels import Angles, Counts
 from gpucluster.report.space import Space
 from gpucluster.report.sums import Sums
 from gpucluster.report.tally import Tally
@@ -55,6 +58,8 @@ def description(
         for name, counts in tally.values.items()
         if counts is not None
     ]
+    own_columns = [_levels(names[j], counts) for j, counts in tally.levels.counts.items()]
+    own_columns += [_phases(names[j], angles) for j, angles in tally.levels.angles.items()]
     prose = max(wordy, key=lambda name: typical.texts[name].str.len_chars().sum(), default=None)
     examples = [] if prose is None else typical.texts[prose].to_list()
     starts, clusters = np.searchsorted(typical.labels, np.arange(k + 1)), []
@@ -62,7 +67,8 @@ def description(
         own = slice(starts[j], starts[j + 1])
         extra = _chosen([column[j] for column in context if j in column], asked)
         said = {record.column for record in extra}
-        traits = _unsaid(_traits(tally.sums, j, names), said, origins)
+        others = [column[j] for column in own_columns if j in column]
+        traits = _unsaid(_ranked(_traits(tally.sums, j, names), others), said, origins)
         clusters.append(
             Cluster(
                 cluster=j,
@@ -77,7 +83,9 @@ def description(
             )
         )
     n_outliers = int(tally.sizes[0])
-    return Description(clusters, n_outliers, list(names), tally.sums, opaque, origins, asked, prose)
+    return Description(
+        clusters, n_outliers, list(names), tally.sums, tally.levels, opaque, origins, asked, prose
+    )
 
 
 def _chosen(facts: list[Fact], asked: Sequence[str]) -> list[Trait | Value]:
@@ -92,7 +100,20 @@ def _chosen(facts: list[Fact], asked: Sequence[str]) -> list[Trait | Value]:
     ]
 
 
-def _unsaid(traits: Iterator[Trait], said: set[str], origins: Mapping[str, str]) -> Iterator[Trait]:
+def _ranked(numbers: Iterator[Fact], others: list[Fact]) -> Iterator[Trait | Value]:
+    """Yield a cluster's telling traits, the strongest first.
+
+    The first need not be beyond chance, which nothing is in a handful of rows.
+    """
+    others = sorted((fact for fact in others if fact.r > 0), key=lambda fact: -fact.r)
+    for rank, fact in enumerate(heapq.merge(numbers, others, key=lambda fact: -fact.r)):
+        if fact.telling or not rank:
+            yield fact.record
+
+
+def _unsaid(
+    traits: Iterator[Trait | Value], said: set[str], origins: Mapping[str, str]
+) -> Iterator[Trait | Value]:
     for trait in traits:
         if (origin := origins.get(trait.column, trait.column)) not in said:
             said.add(origin)
@@ -114,18 +135,16 @@ class _Contrast:
         return Trait(name, float(self.mean[j]), float(self.others[j]), float(self.effects[j]))
 
 
-def _traits(sums: Sums, cluster: int, names: Sequence[str]) -> Iterator[Trait]:
-    """Yield a cluster's telling columns, the strongest first.
-
-    The first need not be beyond chance, which nothing is in a handful of rows.
-    """
+def _traits(sums: Sums, cluster: int, names: Sequence[str]) -> Iterator[Fact]:
+    """Yield a cluster's strongest column of numbers, and then its other telling ones."""
     contrast = _Contrast(sums, cluster)
     visible = np.flatnonzero(contrast.visible)
     best = visible[np.argsort(-contrast.r[visible], kind="stable")]
     best = best[contrast.sure[best] | (np.arange(len(best)) == 0)]
     if not len(best) and sums.counts[cluster].any():
         best = _most_divided(sums, contrast.mean)
-    return (contrast.trait(j, names[j]) for j in best)
+    telling = contrast.visible & contrast.sure
+    return (Fact(bool(telling[j]), contrast.r[j], contrast.trait(j, names[j])) for j in best)
 
 
 def _most_divided(sums: Sums, mean: np.ndarray) -> np.ndarray:
@@ -171,6 +190,30 @@ def _values(column: str, counts: pl.DataFrame, sizes: np.ndarray, granted: bool)
         )
         for cluster, i in best.items()
     }
+
+
+def _levels(column: str, counts: Counts) -> dict[int, Fact]:
+    """Return each cluster's most over-represented level of a category that was clustered on."""
+    clusters, codes = counts.table.nonzero()
+    values = pl.Series(counts.names, dtype=pl.String).gather(codes)
+    cells = pl.DataFrame({"cluster": clusters, "value": values, "n": counts.table[clusters, codes]})
+    facts = _values(column, cells, counts.table.sum(axis=1), granted=True)
+    return {j: fact._replace(record=Level(*astuple(fact.record))) for j, fact in facts.items()}
+
+
+def _phases(column: str, angles: Angles) -> dict[int, Fact]:
+    """Return each cluster's mean direction. Its effect is between mean points in the circle."""
+    waves, facts = angles.waves, {}
+    for cluster in range(len(waves.counts)):
+        contrast = _Contrast(waves, cluster)
+        effect = float(angles.effect(contrast.mean, contrast.others))
+        if np.isfinite(effect):
+            n, inside = waves.counts[:, 0].sum(), waves.counts[cluster, 0]
+            r = abs(effect) * np.sqrt(inside * (n - inside)) / n
+            mean, others = angles.direction(np.stack([contrast.mean, contrast.others])).tolist()
+            telling = abs(effect) >= LEAST_EFFECT and r * n**0.5 >= LEAST_SCORE
+            facts[cluster] = Fact(telling, r, Phase(column, mean, others, effect))
+    return facts
 
 
 def _wordy(tally: Tally) -> list[str]:

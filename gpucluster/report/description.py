@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gpucluster.report.layout import align, columns_of, figures, one_line, pack, percent
+from gpucluster.report.levels import Levels
 from gpucluster.report.sums import Sums
 from gpucluster.tables.messages import count, listing
 from gpucluster.tables.notation import is_number
@@ -42,6 +43,14 @@ class Trait:
 
 
 @dataclass(frozen=True)
+class Phase(Trait):
+    """A periodic column. Its means are mean directions."""
+
+    def __str__(self) -> str:
+        return f"{_titled(self.column)} around {figures([self.mean], 3)[0]}"
+
+
+@dataclass(frozen=True)
 class Value:
     """A value that a larger share of a cluster's rows have than of the other rows."""
 
@@ -55,6 +64,14 @@ class Value:
 
 
 @dataclass(frozen=True)
+class Level(Value):
+    """Such a value of a category that was clustered on. Missing values are not counted."""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} against {percent(self.others)}"
+
+
+@dataclass(frozen=True)
 class Cluster:
     """One cluster. Each list has the most telling entry first."""
 
@@ -63,7 +80,7 @@ class Cluster:
     share: float
     stability: float | None
     nearest: int | None  # the cluster whose centre is nearest
-    traits: list[Trait]  # among the columns that were clustered on
+    traits: list[Trait | Value]  # among the columns that were clustered on
     extra: list[Trait | Value]  # among the others
     typical_rows: list[int]  # positions of the rows nearest to its centre
     examples: list[str]  # their text
@@ -77,6 +94,7 @@ class Description:
     n_outliers: int
     columns: list[str]
     _sums: Sums
+    _levels: Levels
     _opaque: bool  # the columns' names tell a reader nothing
     _origins: Mapping[str, str]  # the user's column behind each encoded one
     _asked: Sequence[str]  # the extra columns that are always shown
@@ -84,13 +102,19 @@ class Description:
 
     @cached_property
     def means(self) -> np.ndarray:
-        """Of shape (n_clusters, n_features), and NaN where a cluster has no value."""
-        return self._sums.means()
+        """Of shape (n_clusters, n_features). NaN marks a category, or a cluster with no value."""
+        means = self._sums.means()
+        for j, angles in self._levels.angles.items():
+            means[:, j] = angles.direction(angles.waves.totals)
+        return means
 
     @cached_property
     def scores(self) -> np.ndarray:
         """The means in standard deviations from the mean of all clusters."""
-        return self._sums.scores()
+        scores = self._sums.scores()
+        for j, angles in self._levels.angles.items():
+            scores[:, j] = angles.effect(angles.waves.means(), angles.waves.mean)
+        return scores
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """Return a frame with a row for each cluster, and its traits as text."""
@@ -170,7 +194,8 @@ class Description:
         heading, *starts = align(list(zip(*fields, strict=True)))
         room = max(20, width - len(heading) - 2)
         n_lines = min(MOST_LINES_EACH, height // len(shown))
-        legends = [] if self._opaque else [HEADING, SHORT_HEADING]
+        has_means = not self._opaque and self._sums.counts.any()
+        legends = [HEADING, SHORT_HEADING] if has_means else []
         lines = [f"{heading}  {next((t for t in legends if len(t) <= room), BARE_HEADING)}"]
         for start, cluster in zip(starts, shown, strict=True):
             requested = self._requested(cluster)

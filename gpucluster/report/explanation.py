@@ -68,7 +68,11 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
         tally = _in_own_units(tally, scaled)
         names = [scaled.get(j, name) for j, name in enumerate(names)]
     # pandas numbers the columns that have no names.
-    opaque = is_vectors(table) and subject.names in (None, list(map(str, range(width))))
+    opaque = (
+        is_vectors(table)
+        and not space.schema
+        and subject.names in (None, list(map(str, range(width))))
+    )
     origins = {names[j]: source.column for j, source in sources.items()}
     return description(space, tally, names, opaque, origins, list(map(str, asked)))
 
@@ -133,7 +137,7 @@ def _tally_block(space: Space, names: list[str] | None, number: int, X: Any, ext
         return Tally.empty(space.estimator.n_clusters_, len(names) if names else X.shape[1])
     try:
         return tally_rows(
-            space, numbers_of(X, names), Extra.of(others_of(X, names), len(X)) | extra
+            space, numbers_of(X, names, space.schema), Extra.of(others_of(X, names), len(X)) | extra
         )
     except RowError as error:  # the lengths of earlier partitions may be unknown
         raise error.renumbered(error.row, f" in partition {number}") from None

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +15,10 @@ from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.device_input import is_device_array
 from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array
+from gpucluster.data.mixed.schema import Schema
 from gpucluster.data.sparse import as_sparse, is_sparse, stored_values
 from gpucluster.data.validation import RowError
+from gpucluster.estimators.bases.mixed_table import schema_of
 from gpucluster.persistence.scaling import final_step, shift_and_scale, unscale
 from gpucluster.persistence.state import SCALERS
 from gpucluster.report.subject import as_rows, sample
@@ -35,7 +37,7 @@ class Space:
     """The rows as the final estimator gets them, with each column divided by its unit.
 
     A model of plain distances has units of 1. One that learns each column's scale has the
-    columns' standard deviations.
+    columns' standard deviations. A mixed table has twice those, and two levels are 1 apart.
     """
 
     model: Any
@@ -46,17 +48,26 @@ class Space:
         estimator = final_step(model)
         plain = cls(model, np.ones(estimator.n_features_in_))
         learns = hasattr(estimator, "covariances_") or hasattr(estimator, "component_labels_")
-        if not learns or plain.spherical or is_sparse(table) or not table.shape[0]:
+        if (
+            not (learns or hasattr(estimator, "variances_") or plain.schema)
+            or plain.spherical
+            or is_sparse(table)
+            or not table.shape[0]
+        ):
             return plain
         probe = plain.inner(sample(table, max(256, PROBE_VALUES // table.shape[1]))[0])
         if is_sparse(probe):
             return plain
         deviations = np.ma.masked_invalid(probe).astype(np.float64).std(axis=0).filled(0)
-        return cls(model, np.where(deviations > 0, deviations, 1))
+        return cls(model, np.where(deviations > 0, deviations, 1) * (2 if plain.schema else 1))
 
     @property
     def estimator(self) -> Any:
         return final_step(self.model)
+
+    @cached_property
+    def schema(self) -> Schema | None:
+        return schema_of(self.estimator)
 
     @property
     def spherical(self) -> bool:
@@ -66,6 +77,8 @@ class Space:
     def centres(self) -> np.ndarray:
         """In the estimator's units, and not copied: those of wide sparse rows are large."""
         centres = np.asarray(self.estimator.cluster_centers_)
+        if self.schema:
+            return self.schema.coded(np, centres)
         if not self.spherical:
             return centres
         lengths = np.sqrt(np.einsum("kd,kd->k", centres, centres))[:, None]  # if set by hand
@@ -102,7 +115,10 @@ class Space:
                 raise error.renumbered(int(positions[error.row])) from None
 
     def distances(self, backend: Backend, inner: Any, labels: Array) -> Array:
-        """Return, for each row, its missing cells and its squared distance from its centre."""
+        """Return, for each row, its missing values and its squared distance from its centre.
+
+        The rows of a mixed table are coded.
+        """
         xp, own = backend.xp, self.centres
         centres, units = backend.upload(own), backend.upload(self.units)
         if is_sparse(inner):  # whose units are 1
@@ -114,19 +130,23 @@ class Space:
             lengths = backend.upload(np.einsum("kd,kd->k", own, own, dtype=np.float64))
             squares = X.squared_lengths - 2 * products + lengths[labels]
             return xp.stack([xp.zeros(len(X)), squares], axis=1)
-        holes, values = xp.isnan(inner), inner / units
+        missing, values = xp.isnan(inner), inner / units
         if self.spherical:
-            lengths = xp.sqrt(xp.where(holes, 0, values * values).sum(axis=1))
+            lengths = xp.sqrt(xp.where(missing, 0, values * values).sum(axis=1))
             values /= _nonzero(xp, lengths)[:, None]
         values -= (centres / units)[labels]
-        values = xp.where(holes, 0, values)
+        values = xp.where(missing, 0, self._as_gaps(xp, values))
         squares = xp.einsum("nd,nd->n", values, values)
-        return xp.stack([holes.sum(axis=1).astype(np.float64), squares], axis=1)
+        return xp.stack([missing.sum(axis=1).astype(np.float64), squares], axis=1)
 
     def nearest(self) -> list[int | None]:
         """Return the cluster whose centre is nearest to each one's."""
         if len(centres := self.centres) == 1:
             return [None]
+        if self.schema:
+            gaps = (self._as_gaps(np, (centres - own) / self.units) for own in centres)
+            apart = np.array([np.nansum(own**2, axis=1) for own in gaps])
+            return (apart + np.diag(np.full(len(apart), np.inf))).argmin(axis=1).tolist()
         (k, d), mean = centres.shape, centres.mean(axis=0, dtype=np.float64)
         parts = ((centres[:, s] - mean[s]) / self.units[s] for s in spans(d, k, PROBE_VALUES))
         if k * k > PROBE_VALUES:
@@ -135,6 +155,17 @@ class Space:
             )
         squares = sum(euclidean_distances(part, squared=True) for part in parts)
         return (squares + np.diag(np.full(k, np.inf))).argmin(axis=1).tolist()
+
+    def _as_gaps(self, xp: Any, differences: Array) -> Array:
+        """Mend the differences between levels and between angles, in place."""
+        for j, column in enumerate(self.schema.columns if self.schema else ()):
+            if column.kind == "category":
+                differences[:, j] = differences[:, j] != 0
+            elif column.period:
+                differences[:, j] = xp.sin(
+                    differences[:, j] * (np.pi * self.units[j] / column.period)
+                )
+        return differences
 
 
 def _nonzero(xp: Any, lengths: Array) -> Array:

@@ -14,8 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.data import TableView, as_table, is_lazy, read_rows
+from gpucluster.data.mixed.frames import as_given, stored_table
+from gpucluster.data.mixed.schema import Schema
 from gpucluster.data.sparse import is_sparse
 from gpucluster.data.summary import probe_positions
+from gpucluster.estimators.bases.mixed_table import schema_of
 from gpucluster.persistence.scaling import final_step
 
 
@@ -47,12 +50,14 @@ class Subject:
                 "fitted estimator of gpucluster, or a pipeline that ends in one, and then X."
             )
         check_is_fitted(final_step(model))
-        names = _fitted_names(model)
+        names, schema = _fitted_names(model), schema_of(final_step(model))
         aside: dict[str, Any] = {}
         sources: dict[int, Source] = {}
         if names is not None and _is_frame(X) and not set(names) <= set(X.columns):
             raise ValueError(f"X has the columns {list(X.columns)}. Pass the model's: {names}.")
-        while isinstance(model, Pipeline) and len(model) > 1 and not _is_numeric(X, names):
+        while (
+            isinstance(model, Pipeline) and len(model) > 1 and (schema or not _is_numeric(X, names))
+        ):
             step, before, names = model[:1], names, None
             with suppress(AttributeError):  # the step, or one inside it, names no columns
                 names = list(step.get_feature_names_out())
@@ -60,32 +65,48 @@ class Subject:
                 sources = _sources(step[0], names) if names else {}
             elif names != before:
                 sources = {}
-            aside = aside or as_columns(X)
+            aside = aside or ({} if schema else as_columns(X))
             X, model = step.transform(X), model[1:]
+        if schema:  # its columns are described as it got them
+            names, sources = _fitted_names(final_step(model)) or names, {}
         if names is None and _is_frame(X):
-            return cls(model, as_rows(X), list(map(str, X.columns)), aside, sources)
-        return cls(model, X if _is_frame(X) else as_rows(X), names, aside, sources)
+            return cls(model, as_rows(X, schema), list(map(str, X.columns)), aside, sources)
+        return cls(model, X if _is_frame(X) else as_rows(X, schema), names, aside, sources)
 
     @cached_property
     def table(self) -> Any:
         """The rows of numbers alone."""
-        return numbers_of(self.X, self.names)
+        return numbers_of(self.X, self.names, self.schema)
+
+    @cached_property
+    def schema(self) -> Schema | None:
+        return schema_of(final_step(self.model))
 
     @property
     def titles(self) -> list[str]:
         """What to call the columns of `table`."""
-        return self.names or [f"column {j + 1}" for j in range(self.table.shape[1])]
+        names = self.names or [f"column {j + 1}" for j in range(self.table.shape[1])]
+        return titled(names, self.schema)
 
 
-def as_rows(X: Any) -> Any:
+def titled(names: list[str], schema: Schema | None) -> list[str]:
+    """Put the name of each block of dummies in place of that of its first column."""
+    blocks = {j: c for j, c in (schema.categories if schema else {}).items() if c.n_dummies}
+    stems = {j: column.name for j, column in blocks.items() if isinstance(column.name, str)}
+    return [stems.get(j, name) for j, name in enumerate(names)] if stems else names
+
+
+def as_rows(X: Any, schema: Schema | None = None) -> Any:
     """Return a table of numbers in a form that can be cut into runs of rows, where it lives."""
+    if schema and (given := as_given(X)) is not None and given.shape[1] == len(schema.columns):
+        X = stored_table(given, schema)
     if is_sparse(X):
         return X.tocsr()  # which a pipeline's scaler takes too
     return as_table(X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X)
 
 
-def numbers_of(X: Any, names: list[str] | None) -> Any:
-    return as_rows(X[names]) if _is_frame(X) else X
+def numbers_of(X: Any, names: list[str] | None, schema: Schema | None) -> Any:
+    return as_rows(X[names], schema) if _is_frame(X) else X
 
 
 def others_of(X: Any, names: list[str] | None) -> dict[str, Any]:

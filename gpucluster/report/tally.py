@@ -8,6 +8,7 @@ import polars as pl
 
 from gpucluster.backend.records import Array
 from gpucluster.report.extra import Extra
+from gpucluster.report.levels import Levels
 from gpucluster.report.space import Space, home_of
 from gpucluster.report.sums import Sums
 
@@ -56,7 +57,8 @@ class Typical:
 class Tally:
     n_rows: int  # by which the positions of later rows are shifted
     sizes: np.ndarray  # (k + 1,) the outliers first
-    sums: Sums
+    sums: Sums  # of plain numbers: any other column has no value
+    levels: Levels
     typical: Typical
     extra_sums: dict[str, Sums]
     values: dict[str, pl.DataFrame | None]
@@ -70,6 +72,12 @@ class Tally:
             inner = space.inner(X)
             if labels is None:
                 labels = space.label(inner, range(start, start + X.shape[0]))
+            levels = Levels()
+            if schema := space.schema:
+                inner = schema.coded(backend.xp, inner)
+                levels = Levels.of(backend, schema, inner, labels, k)
+                is_number = np.array([column.kind == "number" for column in schema.columns])
+                X = backend.xp.where(backend.upload(is_number), inner, np.nan)
             sums = Sums.of(backend, X, labels, k)
             distances = backend.download(space.distances(backend, inner, labels))
             labels = backend.download(labels)
@@ -78,6 +86,7 @@ class Tally:
             n,
             np.bincount(labels + 1, minlength=k + 1),
             sums,
+            levels,
             Typical(labels, distances, np.arange(n), pl.DataFrame(extra.texts)).best(),
             {name: Sums.of(host, v[:, None], labels, k) for name, v in extra.numbers.items()},
             {
@@ -89,7 +98,7 @@ class Tally:
     @classmethod
     def empty(cls, k: int, width: int) -> Self:
         typical = Typical(np.empty(0, int), np.empty((0, 2)), np.empty(0, int), pl.DataFrame())
-        return cls(0, np.zeros(k + 1, int), Sums.empty(k, width), typical, {}, {})
+        return cls(0, np.zeros(k + 1, int), Sums.empty(k, width), Levels(), typical, {}, {})
 
     def numbered(self, numbers: np.ndarray) -> Self:
         """Give the rows these numbers for good, in place of their positions."""
@@ -112,6 +121,7 @@ class Tally:
             self.n_rows + later.n_rows,
             self.sizes + later.sizes,
             self.sums + later.sums,
+            self.levels + later.levels,
             self.typical + replace(later.typical, rows=later.typical.rows + self.n_rows),
             extra_sums,
             values,

@@ -18,6 +18,7 @@ import numpy as np
 
 from gpucluster.backend.latent import in_own_units
 from gpucluster.backend.records import Array
+from gpucluster.backend.updates import TINY
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.local import ResidentRows
 from gpucluster.data.mixed.schema import Schema
@@ -53,7 +54,7 @@ class Encoding:
         layout, summary = layout_of(schema), rows.summary
         totals = layout.parts(table_totals(rows, layout))
         linear, circular = schema.positions("number", "ordered"), layout.periodic
-        turns = np.array([totals.cosines, totals.sines]) / totals.n_angles
+        turns = np.array([totals.cosines, totals.sines]) / np.maximum(totals.n_angles, TINY)
         spreads = np.r_[summary.variance[linear], np.tile(1 - (turns**2).sum(axis=0), 2)]
         varies = spreads > np.r_[np.zeros(len(linear)), np.full(turns.size, 1e-14)]
         scales = DEVIATION / np.sqrt(np.where(varies, spreads, 1))
