@@ -15,15 +15,17 @@ from cuda.bindings import nvrtc
 from gpucluster.backend.cuda.columns import COLUMNS
 from gpucluster.backend.cuda.layout import Layout, choose_route
 from gpucluster.backend.cuda.neighbours import neighbours_program
-from gpucluster.backend.cuda.products import products_program
 from gpucluster.backend.cuda.profiles import profiles_program
 from gpucluster.backend.cuda.programs import read_source
 from gpucluster.backend.cuda.seeding import seeding_program
 from gpucluster.backend.cuda.sparse import sparse_program
 from gpucluster.backend.cuda.updates import UPDATES
+from gpucluster.backend.cuda.wide import products_program
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_100", "sm_120")
 DTYPES = (np.dtype("float32"), np.dtype("float64"))
+HALVES = ("float16", "bfloat16")
+FORMATS = (*((dtype, None) for dtype in DTYPES), *((DTYPES[0], half) for half in HALVES))
 SCATTERS = {
     "assign": (None, "diagonal", "full"),
     "gaussian": ("diagonal", "full"),
@@ -33,6 +35,7 @@ OTHER_PROGRAMS = (
     COLUMNS,
     UPDATES,
     *map(products_program, DTYPES),
+    *(products_program(DTYPES[0], half) for half in HALVES),
     *map(profiles_program, DTYPES),
     *map(neighbours_program, DTYPES),
     *map(seeding_program, DTYPES),
@@ -152,11 +155,11 @@ def report(architecture):
 def build_all():
     """Return the exit status: 1 if any kernel keeps anything in local memory."""
     programs = [*OTHER_PROGRAMS] + [
-        Layout(name, dtype, width, scatter).program
+        Layout(name, dtype, width, scatter, half).program
         for name, scatters in SCATTERS.items()
         for scatter in scatters
         for width in widths(scatter)
-        for dtype in DTYPES
+        for dtype, half in FORMATS
     ]
     n_spilling = 0
     for program in programs:

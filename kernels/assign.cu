@@ -59,10 +59,10 @@ constexpr bool RANKED = WIDTH >= FEWEST_RANKED_FEATURES && WIDTH * sizeof(Real) 
 
 // The product form cancels far from the origin, so a thread with a row in doubt searches again.
 // Either way the result has the bits of a search by distances.
-__device__ __forceinline__ Verdicts<Nearest> find_nearest(const Tile& tile, const Model& model) {
+__device__ __forceinline__ Scorers<Nearest> find_nearest(const Tile& tile, const Model& model) {
   if (RANKED && model.n_slots >= FEWEST_RANKED_SLOTS) {
-    const Verdicts<Ranking> ranked(tile, model, Ranking::blank());
-    Verdicts<Nearest> nearest;
+    const Scorers<Ranking> ranked(tile, model, Ranking::blank());
+    Scorers<Nearest> nearest;
     bool certain = true;
 #pragma unroll
     for (int r = 0; r < ROWS_PER_THREAD; ++r) {
@@ -76,12 +76,12 @@ __device__ __forceinline__ Verdicts<Nearest> find_nearest(const Tile& tile, cons
     }
     if (certain) return nearest;
   }
-  return Verdicts<Nearest>(tile, model, Nearest::blank());
+  return Scorers<Nearest>(tile, model, Nearest::blank());
 }
 
 // A patch visits its own slot's members alone, so the moments cost the same whatever K is.
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
-    const Real* X, Index n, int d,                                                 // see Rows
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,       // see Matrix
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Partial* all_partials,  // (P, blocks per model, K) out
@@ -91,7 +91,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
   __shared__ Real tallies[1 + TALLIES][TILE_ROWS];
   __shared__ unsigned members[LISTED_SLOTS][WORDS + 1];  // the odd length avoids bank conflicts
   __shared__ Pick farthest[THREADS];                     // registers are scarcer
-  const Rows rows{X, n, d};
+  const Rows rows{X, origin, scales, n, d};
   const Weights row_weights{weights, masks, model_stride, row_stride};
   const Model model(slots, n_active, K);
   Partial* partials = all_partials + block_number() * K;
@@ -155,12 +155,12 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
-    const Real* X, Index n, int d,                  // see Rows
-    const Slot* slots, const int* n_active, int K,  // see Model
-    int* labels, Real* costs                        // (P, n) out
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,  // see Matrix
+    const Slot* slots, const int* n_active, int K,                            // see Model
+    int* labels, Real* costs  // (P, n) out
 ) {
   const Model model(slots, n_active, K);
-  write_rows({X, n, d}, model, labels, costs, [&](const Tile& tile) {
+  write_rows({X, origin, scales, n, d}, model, labels, costs, [&](const Tile& tile) {
     return find_nearest(tile, model);
   });
 }

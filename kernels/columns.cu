@@ -1,13 +1,8 @@
 // What loading, sampling and summarising do to rows, for both dtypes in one build. As CuPy's array
 // operations, each combination of operation, dtype and rank would be compiled on first use.
 // An array that may be float32 or float64 comes as bytes, with a flag that says it is `wide`.
-#include "numbers.cuh"
-
-using Bytes = unsigned char;
-
-__device__ __forceinline__ Index thread_number() {
-  return Index(blockIdx.x) * THREADS + threadIdx.x;
-}
+#include "loading.cuh"
+#include "lottery.cuh"
 
 // Copy rows of `words` four-byte words. A position wraps round, as in CuPy.
 extern "C" __global__ void __launch_bounds__(THREADS) take(
@@ -68,7 +63,7 @@ __device__ __forceinline__ T least_value(Enough enough) {
   return numbered(low, T());
 }
 
-// A block's column of at most PROBE_ROWS rows. Holes and rows without weight are NaN in it.
+// A block's column of at most PROBE_ROWS rows. Missing and weightless values are NaN in it.
 template <typename T>
 struct Column {
   T* values;
@@ -101,8 +96,8 @@ __device__ __forceinline__ double typical_gap(
     const Column<T>& column, int n_gaps, double* quantiles) {
   const double total = column.weight_up_to(infinity());
   for (int level = threadIdx.x / WARP; level <= n_gaps; level += THREADS / WARP) {
-    const double share = (level + 0.5) / (n_gaps + 1);
-    const T found = least_value<T>([&](T x) { return column.weight_up_to(x) / total > share; });
+    const double fraction = (level + 0.5) / (n_gaps + 1);
+    const T found = least_value<T>([&](T x) { return column.weight_up_to(x) / total > fraction; });
     if (threadIdx.x % WARP == 0) quantiles[level] = found;
   }
   __syncthreads();  // the quantiles are complete

@@ -13,7 +13,7 @@ struct SlotMembership : Membership {
 };
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
-    const Real* X, Index n, int d,                                                 // see Rows
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,       // see Matrix
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Partial* partials,      // (P, blocks per model, K) out
@@ -21,17 +21,18 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
     const double* cutoffs,  // (P,) or null
     double m) {
   const SlotMembership blank{Membership::blank(m, cutoffs ? cutoffs[blockIdx.x] : infinity())};
-  soft_sums({X, n, d}, {weights, masks, model_stride, row_stride}, Model(slots, n_active, K),
+  const Rows rows{X, origin, scales, n, d};
+  soft_sums(rows, {weights, masks, model_stride, row_stride}, Model(slots, n_active, K),
             blank, partials + block_number() * K, warp_totals);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
-    const Real* X, Index n, int d,                  // see Rows
-    const Slot* slots, const int* n_active, int K,  // see Model
-    int* labels, Real* costs,                       // (P, n) out
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,  // see Matrix
+    const Slot* slots, const int* n_active, int K,                            // see Model
+    int* labels, Real* costs,  // (P, n) out
     double m) {
   const Model model(slots, n_active, K);
-  write_rows({X, n, d}, model, labels, costs, [&](const Tile& tile) {
-    return Verdicts<SlotMembership>(tile, model, {Membership::blank(m, infinity())});
+  write_rows({X, origin, scales, n, d}, model, labels, costs, [&](const Tile& tile) {
+    return Scorers<SlotMembership>(tile, model, {Membership::blank(m, infinity())});
   });
 }

@@ -50,24 +50,25 @@ struct SlotPosterior : Posterior {
 };
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
-    const Real* X, Index n, int d,                                                 // see Rows
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,       // see Matrix
     const Slot* slots, const int* n_active, int K,                                 // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Partial* partials,   // (P, blocks per model, K) out; null to leave out the moments
     double* warp_totals  // see soft_sums
 ) {
-  soft_sums({X, n, d}, {weights, masks, model_stride, row_stride}, Model(slots, n_active, K),
+  const Rows rows{X, origin, scales, n, d};
+  soft_sums(rows, {weights, masks, model_stride, row_stride}, Model(slots, n_active, K),
             SlotPosterior{Posterior::blank()}, partials ? partials + block_number() * K : nullptr,
             warp_totals);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
-    const Real* X, Index n, int d,                  // see Rows
-    const Slot* slots, const int* n_active, int K,  // see Model
-    int* labels, Real* costs                        // (P, n) out
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,  // see Matrix
+    const Slot* slots, const int* n_active, int K,                            // see Model
+    int* labels, Real* costs  // (P, n) out
 ) {
   const Model model(slots, n_active, K);
-  write_rows({X, n, d}, model, labels, costs, [&](const Tile& tile) {
-    return Verdicts<SlotPosterior>(tile, model, {Posterior::blank()});
+  write_rows({X, origin, scales, n, d}, model, labels, costs, [&](const Tile& tile) {
+    return Scorers<SlotPosterior>(tile, model, {Posterior::blank()});
   });
 }

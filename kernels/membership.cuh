@@ -1,4 +1,4 @@
-// A row's view of fuzzy centres. A slot's score is its squared distance s, and its share is u^m:
+// A row's view of fuzzy centres. A slot's score is its squared distance s, and it sums a row by u^m:
 //   u = (nearest / s)^(1 / (m - 1)) / total.
 // Ratios to the nearest centre lie in [0, 1], so no power of them overflows as m nears 1.
 #pragma once
@@ -50,7 +50,7 @@ struct Membership {
   }
 
   // (total u)^m = (nearest / s)^(1 + exponent)
-  __device__ Real share(Real score) const {
+  __device__ Real membership(Real score) const {
     return ratio(nearest, score) * raise(ratio(nearest, score));
   }
 };

@@ -39,17 +39,17 @@ struct Patch {
     fetch(slot.centre + a * SPAN, centre_a);
   }
 
-  __device__ __forceinline__ void add(const Tile::Row& row, Real share) {
-    sums[COUNT] += share;
+  __device__ __forceinline__ void add(const Tile::Row& row, Real membership) {
+    sums[COUNT] += membership;
 #pragma unroll
     for (int i = 0; i < SPAN; ++i) {
-      const Real z = row.x[a * SPAN + i] - centre_a[i], shared_z = share * z;
-      sums[FIRST + i] += shared_z;
-      if constexpr (SCATTER == DIAGONAL) sums[SECOND + i] += shared_z * z;
+      const Real z = row.x[a * SPAN + i] - centre_a[i], weighted_z = membership * z;
+      sums[FIRST + i] += weighted_z;
+      if constexpr (SCATTER == DIAGONAL) sums[SECOND + i] += weighted_z * z;
       if constexpr (SCATTER == FULL) {
 #pragma unroll
         for (int j = 0; j < SPAN; ++j) {
-          sums[SECOND + i * SPAN + j] += shared_z * (row.x[b * SPAN + j] - centre_b[j]);
+          sums[SECOND + i * SPAN + j] += weighted_z * (row.x[b * SPAN + j] - centre_b[j]);
         }
       }
     }

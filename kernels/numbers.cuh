@@ -16,7 +16,7 @@ constexpr unsigned ALL_LANES = 0xffffffffu;
 __device__ __forceinline__ Real infinity() { return __int_as_float(0x7f800000); }
 
 // float32 takes the special-function unit. Its error grows with |log(result)|, so it is large only
-// in shares too small to count.
+// in memberships too small to count.
 __device__ __forceinline__ float quick_exp(float x) { return __expf(x); }
 __device__ __forceinline__ double quick_exp(double x) { return exp(x); }
 __device__ __forceinline__ float quick_pow(float x, float power) { return __powf(x, power); }
@@ -51,6 +51,11 @@ struct alignas(8) RunningSum<float> {
 };
 
 using Running = RunningSum<Real>;
+
+// For a grid that is a line.
+__device__ __forceinline__ Index thread_number() {
+  return Index(blockIdx.x) * blockDim.x + threadIdx.x;
+}
 
 // Add up each aligned group of `lanes` lanes, a power of two. The whole warp must call it.
 template <typename T>

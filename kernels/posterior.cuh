@@ -1,5 +1,5 @@
 // A row's view of a mixture. A slot's score is s = log(weight * density) = log_norm - square / 2,
-// and its share in the row is the posterior exp(s) / sum exp(s).
+// and its responsibility for the row is exp(s) / sum exp(s).
 #pragma once
 #include "numbers.cuh"
 
@@ -39,5 +39,5 @@ struct Posterior {
     return quick_divide(weight, total);
   }
 
-  __device__ Real share(Real score) const { return quick_exp(score - peak); }
+  __device__ Real membership(Real score) const { return quick_exp(score - peak); }
 };

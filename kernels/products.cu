@@ -1,8 +1,9 @@
 // The passes for rows too wide for the fused kernels, a stage at a time, for any d.
 // The slots of the models in a launch are numbered together, from 0 to S = P * K.
+#include "wide_memberships.cuh"
 #include "wide_moments.cuh"
 #include "wide_nearest.cuh"
-#include "wide_shares.cuh"
+#include "wide_reseeding.cuh"
 #include "wide_squares.cuh"
 
 // Put the slots in the dtype of the rows, a warp to each.
@@ -15,7 +16,8 @@ extern "C" __global__ void __launch_bounds__(WARP) convert(
     int d, Index shape_size,
     Real* centres, Real* real_shapes, Real* levels,  // out: the first three
     Real* lengths,                                   // (S,) out: |c|, or -1 in an unused slot
-    Real* precisions, Real* factors  // (S, d) out, or null: w^2 and c w^2 for diagonal whiteners w
+    Real* precisions, Real* factors,  // (S, d) out, or null: w^2 and c w^2 for diagonal whiteners w
+    Float16* narrowed, int width      // (S, width) out for the screen, or null
 ) {
   const Index slot = blockIdx.x;
   for (Index at = slot * shape_size + threadIdx.x; at < (slot + 1) * shape_size; at += WARP) {
@@ -29,8 +31,10 @@ extern "C" __global__ void __launch_bounds__(WARP) convert(
     square += double(centre * scale) * (centre * scale);
   }
   square = group_sum(square, WARP);
+  Real length = sqrt(square);
+  if (narrowed) length = narrow(centres + slot * d, square, d, width, narrowed + slot * width);
   if (threadIdx.x == 0) {
-    lengths[slot] = active[slot] ? sqrt(square) : -1;
+    lengths[slot] = active[slot] ? length : -1;
     levels[slot] = log_norms ? log_norms[slot] : 0;
   }
 }

@@ -15,7 +15,7 @@ extern "C" __global__ void __launch_bounds__(WARP) weigh(
   for (int k = 0; k < K; ++k) posterior.meet(log_joint[k * n + row], k);
   const double factor = double(weights ? weights[row] : 1) / posterior.total;
   for (int k = 0; k < K; ++k) {
-    masses[k * n + row] = factor * posterior.share(log_joint[k * n + row]);
+    masses[k * n + row] = factor * posterior.membership(log_joint[k * n + row]);
   }
   log_densities[row] = -posterior.cost();
 }

@@ -1,28 +1,13 @@
-// Give a model's empty clusters, in order, the rows that lie farthest from their centres.
-// solvers/reseeding.py is the reference.
+// Reseeding in the fused pass.
 //
 // Each warp of the assign pass leaves the farthest row of its strand: the rows that it has seen.
 // When a row is taken, only its strand is searched for the next, so no cost of a row is stored.
 #pragma once
+#include "gains.cuh"
 #include "moments.cuh"
-#include "picks.cuh"
 
 constexpr int WARPS = THREADS / WARP;
 static_assert(sizeof(Pick) == 16, "the host allocates 16 bytes for each strand");
-
-// A row's score is minus its squared distance. One that sits on its centre does not precede this.
-__device__ __forceinline__ Pick no_row() { return {0, -1}; }
-
-// The first of the block's picks. The whole block must call it.
-__device__ __forceinline__ Pick first_in_block(Pick pick) {
-  __shared__ Pick of_warps[WARPS];
-  pick = pick.first_in_warp();
-  __syncthreads();  // the previous picks are no longer read
-  if (threadIdx.x % WARP == 0) of_warps[threadIdx.x / WARP] = pick;
-  __syncthreads();  // every warp has picked
-  for (const Pick& other : of_warps) pick.meet(other);
-  return pick;
-}
 
 // The work of the one block that reseeds a model.
 struct Reseeding {
@@ -32,8 +17,7 @@ struct Reseeding {
   const Partial* partials;  // (n_blocks, K)
   Pick* farthest;           // (n_blocks, WARPS): of each strand
   int n_blocks, K;
-  const double *points, *offset;  // (K, d) and (d,), as `pack` was given them
-  double *counts, *first;         // (K,) and (K, d) out: what each cluster gains
+  Gains gains;
 
   // The first empty slot among k, k + WARPS and so on. The whole warp must call it.
   __device__ int empty_from(int k) const {
@@ -56,7 +40,7 @@ struct Reseeding {
       Real square = 0;
 #pragma unroll 4
       for (int j = 0; j < rows.d; ++j) {
-        const Real z = rows.X[row * rows.d + j] - model.slots[k].centre[j];
+        const Real z = rows.row(row)[j] - model.slots[k].centre[j];
         square = fma(z, z, square);
       }
       best.meet({square, k});
@@ -81,19 +65,9 @@ struct Reseeding {
     if (strand % THREADS == threadIdx.x) farthest[strand] = next;  // the thread that reads it
   }
 
-  // Add a row to slot k with this weight.
-  __device__ void add(int k, Index row, double weight) const {
-    const Index label = model.slots[k].label, d = rows.d;
-    if (threadIdx.x == 0) counts[label] += weight;
-#pragma unroll 1
-    for (int j = threadIdx.x; j < d; j += THREADS) {
-      first[label * d + j] += weight * (rows.X[row * d + j] + offset[j] - points[label * d + j]);
-    }
-  }
-
   __device__ void run() const {
-    for (int k = threadIdx.x; k < K; k += THREADS) counts[k] = 0;
-    for (Index at = threadIdx.x; at < Index(K) * rows.d; at += THREADS) first[at] = 0;
+    for (int k = threadIdx.x; k < K; k += THREADS) gains.counts[k] = 0;
+    for (Index at = threadIdx.x; at < Index(K) * rows.d; at += THREADS) gains.first[at] = 0;
     Pick taken = no_row();
     for (int own = empty_from(threadIdx.x / WARP);;) {
       const int taker = first_in_block({0, own}).at;
@@ -106,8 +80,8 @@ struct Reseeding {
       taken = first_in_block(taken);
       if (taken.at < 0) return;  // there are fewer distinct rows than clusters
       const double weight = weights.of(blockIdx.x, taken.at, rows.n);
-      add(taker, taken.at, weight);
-      add(nearest(taken.at).at, taken.at, -weight);
+      gains.add(model.slots[taker].label, rows, taken.at, weight);
+      gains.add(model.slots[nearest(taken.at).at].label, rows, taken.at, -weight);
     }
   }
 };
@@ -116,19 +90,20 @@ struct Reseeding {
 extern "C" __global__ void __launch_bounds__(THREADS, 1) finish_and_reseed(
     const Partial* partials, const double* warp_totals, const int* places, const int* n_active,
     Index P, int n_blocks, int K, int d, int lanes, double* totals,                // see finish
-    const Real* X, Index n, const Slot* slots,                                     // see sums
+    const Stored* X, const Real* origin, const Real* scales, Index n,              // see Matrix
+    const Slot* slots,                                                             // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
-    Pick* farthest,                              // (P, n_blocks, WARPS), from `sums`
-    const double* points, const double* offset,  // (P, K, d) and (d,)
-    double* counts, double* first                // (P, K) and (P, K, d) out
+    Pick* farthest,  // (P, n_blocks, WARPS), from `sums`
+    const double* points, const double* offset, double* counts, double* first  // see Gains
 ) {
   if (blockIdx.x >= P) {
     return add_blocks(
         blockIdx.x - P, partials, warp_totals, places, n_active, P, n_blocks, K, d, lanes, totals);
   }
   const Index own = Index(blockIdx.x) * K;
-  Reseeding{{X, n, d}, {weights, masks, model_stride, row_stride}, {slots, n_active, K},
-            partials + own * n_blocks, farthest + Index(blockIdx.x) * n_blocks * WARPS, n_blocks, K,
-            points + own * d, offset, counts + own, first + own * d}
+  Reseeding{{X, origin, scales, n, d}, {weights, masks, model_stride, row_stride},
+            {slots, n_active, K}, partials + own * n_blocks,
+            farthest + Index(blockIdx.x) * n_blocks * WARPS, n_blocks, K,
+            {points + own * d, offset, counts + own, first + own * d}}
       .run();
 }

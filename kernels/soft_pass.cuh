@@ -1,34 +1,34 @@
-// A pass in which every slot has a share in every row. Its Verdict also offers
+// A pass in which every row is in part a member of every slot. Its Scorer also offers
 //   Real settle(Real weight, Running* scalars)   add to the model's sums; give the row's factor
-//   Real share(Real score)                       a slot's share in the row, before that factor
+//   Real membership(Real score)                  the row's membership of a slot, before that factor
 #pragma once
 #include "moments.cuh"
 
 // Slots whose scores are kept in shared memory. Any further ones are scored a second time.
 constexpr int KEPT_SLOTS = 16;
 
-template <typename Verdict>
+template <typename Scorer>
 __device__ __forceinline__ void soft_sums(
-    const Rows& rows, const Weights& weights, const Model& model, const Verdict& blank,
+    const Rows& rows, const Weights& weights, const Model& model, const Scorer& blank,
     Partial* partials,   // this block's, or null to leave out the moments
     double* warp_totals  // (P, blocks per model, warps, SCALARS) out
 ) {
   __shared__ Tile tile;
-  __shared__ Real shares[TILE_ROWS][KEPT_SLOTS + 1];  // the odd length avoids bank conflicts
+  __shared__ Real memberships[TILE_ROWS][KEPT_SLOTS + 1];  // the odd length avoids bank conflicts
   Running scalars[SCALARS] = {};
   if (!model.n_slots) return;
   if (partials) clear(partials, model.n_slots);
 
   for (Index start = rows.first_start(); start < rows.n; start += rows.stride()) {
     tile.load(rows, start);
-    const Verdicts<Verdict> verdicts(tile, model, blank, [&](int r, int k, Real score) {
-      if (k < KEPT_SLOTS) shares[own_row(r)][k] = score;
+    const Scorers<Scorer> scorers(tile, model, blank, [&](int r, int k, Real score) {
+      if (k < KEPT_SLOTS) memberships[own_row(r)][k] = score;
     });
     Real factors[ROWS_PER_THREAD];
 #pragma unroll
     for (int r = 0; r < ROWS_PER_THREAD; ++r) {
       const Real weight = weights.of(blockIdx.x, start + own_row(r), rows.n);
-      factors[r] = verdicts.of[r].settle(weight, scalars);
+      factors[r] = scorers.of[r].settle(weight, scalars);
     }
     if (!partials) continue;
 
@@ -36,21 +36,23 @@ __device__ __forceinline__ void soft_sums(
     for (int first = 0; first < model.n_slots; first += KEPT_SLOTS) {
       const int n_slots = min(KEPT_SLOTS, model.n_slots - first);
       if (first > 0) {
-        __syncthreads();  // the previous shares are no longer read
-        score_slots<Verdict>(tile, model, first, first + n_slots, [&](int r, int k, Real score) {
-          shares[own_row(r)][k - first] = score;
+        __syncthreads();  // the previous memberships are no longer read
+        score_slots<Scorer>(tile, model, first, first + n_slots, [&](int r, int k, Real score) {
+          memberships[own_row(r)][k - first] = score;
         });
       }
       for (int k = 0; k < n_slots; ++k) {
 #pragma unroll
         for (int r = 0; r < ROWS_PER_THREAD; ++r) {
-          Real& share = shares[own_row(r)][k];
-          share = factors[r] * verdicts.of[r].share(share);
+          Real& membership = memberships[own_row(r)][k];
+          membership = factors[r] * scorers.of[r].membership(membership);
         }
       }
-      __syncthreads();  // all shares are written
+      __syncthreads();  // all memberships are written
       const auto walk = [&](Patch& patch, int k, int lane, int lanes) {
-        for (int row = lane; row < n_rows; row += lanes) patch.add(tile.rows[row], shares[row][k]);
+        for (int row = lane; row < n_rows; row += lanes) {
+          patch.add(tile.rows[row], memberships[row][k]);
+        }
       };
       sum_patches(model.slots + first, n_slots, partials + first, WARP, walk);
     }

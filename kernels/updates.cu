@@ -1,4 +1,4 @@
-// The solvers' updates, in float64, each one launch for a whole population. backend/updates.py has
+// The solvers' updates, in float64, for a whole population at once. backend/updates.py has
 // their formulas. A model that is not running is copied as it is.
 #include "whiten.cuh"
 
@@ -35,7 +35,36 @@ struct Status {
   }
 };
 
-// Move centres to their rows' means: a block for each model, and `lanes` lanes for each slot.
+// What decides whether a model's step has converged.
+struct Moves {
+  double total;   // of the squared moves
+  double gain;    // the same, times the counts, over the moves that are more than rounding
+  double n_real;  // of those
+
+  // The whole block must call it.
+  __device__ Moves in_block() const {
+    return {block_sum(total), block_sum(gain), block_sum(n_real)};
+  }
+};
+static_assert(sizeof(Moves) == MOVES_BYTES, "the host allocates MOVES_BYTES for each block");
+
+// Count the step of this block's model. The whole block must call it.
+__device__ __forceinline__ void count_move(
+    const Moves& moves, const bool* active, const int* statuses, const double* objective, int K,
+    Index max_iter, double tol, bool* still_active, int* new_statuses) {
+  const Index model = blockIdx.x, slots = model * K;
+  const bool small =
+      objective ? moves.gain <= tol * objective[model] : moves.total <= tol || moves.n_real == 0;
+  Status status(statuses, model);
+  status.count_step(tol >= 0 && small, max_iter);
+  for (int k = threadIdx.x; k < K; k += blockDim.x) {
+    still_active[slots + k] = active[slots + k] && status.running();
+  }
+  if (threadIdx.x == 0) status.write(new_statuses, model);
+}
+
+// Move centres to their rows' means, with `lanes` lanes for each slot. A model's blocks (grid y)
+// take its slots in turn. If there are several, `finish_move` counts the step.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
     const double* points,     // (P, K, d)
     const bool* active,       // (P, K)
@@ -47,17 +76,18 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
     const double* objective,  // (P,) after a fuzzy pass, else null
     int K, int d, int lanes,
     Index max_iter, double tol, const double* offset, double eps, bool unit,  // Moving
-    double* moved, bool* still_active, int* new_statuses                                  // out
+    Moves* parts,                                         // (P, blocks per model) out, or null
+    double* moved, bool* still_active, int* new_statuses  // out
 ) {
   const Index model = blockIdx.x, slots = model * K;
-  Status status(statuses, model);
+  const Status status(statuses, model);
   double weight = 0;
-  for (int k = threadIdx.x; k < K; k += blockDim.x) weight += counts[slots + k];
+  for (int k = threadIdx.x; objective && k < K; k += blockDim.x) weight += counts[slots + k];
   const double fuzzy_spread = objective ? objective[model] / fmax(block_sum(weight), TINY) : 0;
 
-  const int lane = threadIdx.x % lanes;
-  double total_moves = 0, gain = 0, n_real = 0;
-  for (int start = 0; start < K; start += blockDim.x / lanes) {
+  const int lane = threadIdx.x % lanes, at_once = blockDim.x / lanes;
+  Moves own = {};
+  for (int start = blockIdx.y * at_once; start < K; start += gridDim.y * at_once) {
     const int k = start + threadIdx.x / lanes, width = k < K ? d : 0;
     const Index slot = slots + min(k, K - 1);
     const double* point = points + slot * d;
@@ -86,18 +116,31 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
     }
     moves = group_sum(moves, lanes), noise = group_sum(noise, lanes);
     noise += 4 * eps * eps * (objective ? fuzzy_spread : filled ? squares[slot] / count : 0);
-    if (lane == 0) total_moves += moves;
-    if (lane == 0 && moves > noise) ++n_real, gain += count * moves;
+    if (lane == 0) own.total += moves;
+    if (lane == 0 && moves > noise) ++own.n_real, own.gain += count * moves;
   }
 
-  bool converged = false;
-  if (tol >= 0 && objective) converged = block_sum(gain) <= tol * objective[model];
-  if (tol >= 0 && !objective) converged = block_sum(total_moves) <= tol || block_sum(n_real) == 0;
-  status.count_step(converged, max_iter);
-  for (int k = threadIdx.x; k < K; k += blockDim.x) {
-    still_active[slots + k] = active[slots + k] && status.running();
+  own = own.in_block();
+  if (!parts) {
+    count_move(own, active, statuses, objective, K, max_iter, tol, still_active, new_statuses);
+  } else if (threadIdx.x == 0) {
+    parts[model * gridDim.y + blockIdx.y] = own;
   }
-  if (threadIdx.x == 0) status.write(new_statuses, model);
+}
+
+// A block for each model.
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) finish_move(
+    const Moves* parts, int n_parts, const bool* active, const int* statuses,
+    const double* objective, int K, Index max_iter, double tol,  // see move
+    bool* still_active, int* new_statuses                        // out
+) {
+  Moves own = {};
+  for (int at = threadIdx.x; at < n_parts; at += blockDim.x) {
+    const Moves& part = parts[Index(blockIdx.x) * n_parts + at];
+    own = {own.total + part.total, own.gain + part.gain, own.n_real + part.n_real};
+  }
+  own = own.in_block();
+  count_move(own, active, statuses, objective, K, max_iter, tol, still_active, new_statuses);
 }
 
 // Turn mixtures into what a pass reads: a block for each slot. Of a model that is not running,

@@ -1,47 +1,56 @@
 // Sum r, r z and r z z' from the differences z = x - centre, visiting only the rows with r > 0.
 //
-// A block has one slot (grid x) and one segment of the rows (y). It adds into partial sums of its
+// A block has one slot (grid x) and one segment of its rows (y). It adds into partial sums of its
 // own, tile after tile, and `gather` adds up the segments once at the end of the pass.
 #pragma once
 #include "results.cuh"
-#include "wide.cuh"
+#include "wide_buckets.cuh"
 
 constexpr int BATCH = THREADS;  // rows that are summed in the dtype before a running sum takes them
 enum { COUNT, SQUARES, DISTANCES };
 static_assert(TALLIES == 3, "sum r, sum r |z|^2 and sum r |x - anchor|");
 
+// The rows that may count in this block's slot. Either `memberships` or the rest is given.
 struct Members {
-  const Real* shares;  // (S, n), or null to go by the labels
-  const int* labels;   // (P, n)
-  Weights weights;     // of labelled rows
+  const Real* memberships;     // (S, n)
+  const Bucket* buckets;  // (S,)
+  const int* sorted;      // (P, n): the rows, by bucket
+  Weights weights;
   Index n;
   int K;
 
-  // This block's slot's share in a row.
-  __device__ Real share(Index row) const {
-    if (row >= n) return 0;
-    if (shares) return shares[blockIdx.x * n + row];
-    const Index model = blockIdx.x / K;
-    return labels[model * n + row] == blockIdx.x % K ? weights.of(model, row, n) : 0;
+  __device__ Index size() const { return memberships ? n : buckets[blockIdx.x].size; }
+
+  __device__ int row(Index at) const {
+    return memberships ? at : sorted[blockIdx.x / K * n + buckets[blockIdx.x].start + at];
+  }
+
+  __device__ Real membership(Index row) const {
+    return memberships ? memberships[blockIdx.x * n + row] : weights.of(blockIdx.x / K, row, n);
   }
 };
 
-// List this block's members, and call use(rows, shares, count) for batches of up to BATCH.
+// List this block's members, and call use(rows, memberships, count) for batches of up to BATCH.
 // The whole block must call it.
 template <typename Use>
 __device__ __forceinline__ void for_batches(const Members& members, Use use) {
   constexpr int OWN = WINDOW / THREADS;
   __shared__ int found[WARPS], rows[BATCH + WINDOW];
-  __shared__ Real shares[BATCH + WINDOW];
+  __shared__ Real memberships[BATCH + WINDOW];
   const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
   const Index stride = Index(gridDim.y) * WINDOW;
 
+  const Index n_candidates = members.size();
   int count = 0;
-  for (Index start = Index(blockIdx.y) * WINDOW; start < members.n; start += stride) {
+  for (Index start = Index(blockIdx.y) * WINDOW; start < n_candidates; start += stride) {
     Real own[OWN];
-    int places[OWN], in_warp = 0;
+    int own_rows[OWN], places[OWN], in_warp = 0;
 #pragma unroll
-    for (int r = 0; r < OWN; ++r) own[r] = members.share(start + r * THREADS + threadIdx.x);
+    for (int r = 0; r < OWN; ++r) {
+      const Index at = start + r * THREADS + threadIdx.x;
+      own_rows[r] = at < n_candidates ? members.row(at) : 0;
+      own[r] = at < n_candidates ? members.membership(own_rows[r]) : 0;
+    }
 #pragma unroll
     for (int r = 0; r < OWN; ++r) {
       const unsigned votes = __ballot_sync(ALL_LANES, own[r] > 0);
@@ -58,49 +67,53 @@ __device__ __forceinline__ void for_batches(const Members& members, Use use) {
     }
 #pragma unroll
     for (int r = 0; r < OWN; ++r) {
-      if (own[r] > 0) rows[first + places[r]] = start + r * THREADS + threadIdx.x;
-      if (own[r] > 0) shares[first + places[r]] = own[r];
+      if (own[r] > 0) rows[first + places[r]] = own_rows[r];
+      if (own[r] > 0) memberships[first + places[r]] = own[r];
     }
-    if (count < BATCH && start + stride < members.n) continue;
+    if (count < BATCH && start + stride < n_candidates) continue;
     __syncthreads();  // the list of members is complete
-    for (int at = 0; at < count; at += BATCH) use(rows + at, shares + at, min(BATCH, count - at));
+    for (int at = 0; at < count; at += BATCH) {
+      use(rows + at, memberships + at, min(BATCH, count - at));
+    }
     count = 0;
   }
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 1) moments(
-    const Real* X, Index n, int d,
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,  // see Matrix
     const Real* centres,  // (S, d)
-    int K, const Real* all_shares, const int* labels,                              // see Members
+    int K, const Real* all_r, const Bucket* buckets, const int* sorted,       // see Members
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     const Real* anchors,  // (S, d) or null
     double* all_tallies,  // (S, segments, WARPS, TALLIES), added to
     Running* all_first,   // (S, segments, d), added to
     Running* all_second   // likewise, or null
 ) {
-  const Members members{all_shares, labels, {weights, masks, model_stride, row_stride}, n, K};
+  const Matrix matrix{X, origin, scales, n, d};
+  const Weights row_weights{weights, masks, model_stride, row_stride};
+  const Members members{all_r, buckets, sorted, row_weights, n, K};
   const Index slot = blockIdx.x, own = block_number();
   const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
   Running tallies[TALLIES] = {};
 
-  for_batches(members, [&](const int* rows, const Real* shares, int count) {
-    if (threadIdx.x < count) tallies[COUNT].add(shares[threadIdx.x]);
+  for_batches(members, [&](const int* rows, const Real* memberships, int count) {
+    if (threadIdx.x < count) tallies[COUNT].add(memberships[threadIdx.x]);
     for (int j = threadIdx.x; j < d; j += THREADS) {
       const Real centre = centres[slot * d + j];
       Real first = 0, second = 0;
 #pragma unroll 8
       for (int at = 0; at < count; ++at) {
-        const Real z = X[Index(rows[at]) * d + j] - centre, shared_z = shares[at] * z;
-        first += shared_z;
-        second += shared_z * z;
+        const Real z = matrix.row(rows[at])[j] - centre, weighted_z = memberships[at] * z;
+        first += weighted_z;
+        second += weighted_z * z;
       }
       tallies[SQUARES].add(second);
       all_first[own * d + j].add(first);
       if (all_second) all_second[own * d + j].add(second);
     }
     for (int at = warp; anchors && at < count; at += WARPS) {
-      const Real square = warp_distance(X + Index(rows[at]) * d, anchors + slot * d, d);
-      if (lane == 0) tallies[DISTANCES].add(shares[at] * sqrt(square));
+      const Real square = warp_distance(matrix.row(rows[at]), anchors + slot * d, d);
+      if (lane == 0) tallies[DISTANCES].add(memberships[at] * sqrt(square));
     }
   });
 #pragma unroll
@@ -113,16 +126,18 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) moments(
 // Full second moments. The grid's z axis picks a SQUARE x SQUARE part on or above the diagonal,
 // of which each thread holds 8 x 4.
 extern "C" __global__ void __launch_bounds__(THREADS, 1) scatter(
-    const Real* X, Index n, int d,
+    const Stored* X, const Real* origin, const Real* scales, Index n, int d,  // see Matrix
     const Real* centres,  // (S, d)
-    int K, const Real* all_shares, const int* labels,                              // see Members
+    int K, const Real* all_r, const Bucket* buckets, const int* sorted,       // see Members
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Running* all_second  // (S, segments, d, d), added to on and above the diagonal
 ) {
   constexpr int QUADS = SQUARE / 4, PIECE = 32;  // rows in shared memory at once
   static_assert(SQUARE * SQUARE == THREADS * 8 * 4 && THREADS == 2 * SQUARE, "threads cover it");
   __shared__ Quad sides[2][PIECE][QUADS];  // r z for the square's lines, and z for its columns
-  const Members members{all_shares, labels, {weights, masks, model_stride, row_stride}, n, K};
+  const Matrix matrix{X, origin, scales, n, d};
+  const Weights row_weights{weights, masks, model_stride, row_stride};
+  const Members members{all_r, buckets, sorted, row_weights, n, K};
   int a = blockIdx.z, b = 0;
   while (a > b) a -= ++b;
 
@@ -133,15 +148,15 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) scatter(
   const int top = a * SQUARE + 4 * line, left = b * SQUARE + 4 * column;
   Running* second = all_second + block_number() * d * d;
 
-  for_batches(members, [&](const int* rows, const Real* shares, int count) {
+  for_batches(members, [&](const int* rows, const Real* memberships, int count) {
     Real sums[8][4] = {};
     for (int first = 0; first < count; first += PIECE) {
       const int n_rows = min(PIECE, count - first);
       __syncthreads();  // the previous rows are no longer read
 #pragma unroll 8
       for (int r = 0; r < n_rows; ++r) {
-        const Real z = feature < d ? X[Index(rows[first + r]) * d + feature] - centre : 0;
-        sides[side][r][own / 4].at[own % 4] = side ? z : shares[first + r] * z;
+        const Real z = feature < d ? matrix.row(rows[first + r])[feature] - centre : 0;
+        sides[side][r][own / 4].at[own % 4] = side ? z : memberships[first + r] * z;
       }
       __syncthreads();  // these rows are complete
 #pragma unroll 2
@@ -171,7 +186,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) gather(
     int n_segments, int n_warps,
     double* totals  // see Entry
 ) {
-  const Index at = Index(blockIdx.x) * THREADS + threadIdx.x;
+  const Index at = thread_number();
   const Entry entry(at, S, P, d, TALLIES, form, SCALARS);
   if (entry.kind == Entry::BEYOND) return;
   double total = 0;

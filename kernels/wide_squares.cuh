@@ -1,4 +1,4 @@
-// The squared distance of every row from every slot, for the passes that share rows out.
+// The squared distance of every row from every slot, for the Gaussian and fuzzy passes.
 #pragma once
 #include "wide.cuh"
 

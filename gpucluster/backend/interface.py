@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucluster.backend import columns, graphs, neighbours, profiles, updates
+from gpucluster.backend import columns, graphs, lottery, neighbours, profiles, updates
 from gpucluster.backend.columns import Operation
 from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.latent import Classes, LatentSums, Layout, Prior, maximise_classes
 from gpucluster.backend.latent_pass import LatentPass
+from gpucluster.backend.lottery import Candidates, Odds
 from gpucluster.backend.memory import Memory
 from gpucluster.backend.missing.passes import MissingPasses
 from gpucluster.backend.neighbours import Neighbours, Round, Search
@@ -34,6 +35,7 @@ from gpucluster.backend.records import (
 )
 from gpucluster.backend.sparse import SparseMatrix, SparsePasses
 from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoothing, Stopping
+from gpucluster.backend.stored import Feed
 
 T = TypeVar("T")
 
@@ -69,6 +71,13 @@ class Backend(Memory, ABC):
     def missing_passes(self) -> MissingPasses:
         """Return the passes over the observed values of rows that lack some."""
         return MissingPasses(self, self.whiten)
+
+    def feed(self, stored: np.dtype, offset: np.ndarray, unit: bool) -> Feed | None:
+        """Return what brings dense rows of dtype `stored` to the device, if the backend has one.
+
+        It scales them to length 1 if `unit` says so, and takes off `offset`, in that one's dtype.
+        """
+        return None
 
     def upload_sparse(self, X: SparseMatrix) -> SparseMatrix:
         """Return sparse rows whose arrays and products are the backend's."""
@@ -207,6 +216,10 @@ class Backend(Memory, ABC):
     def largest(self, values: Array, count: int) -> Array:
         """Return the positions of up to `count` largest of each row of values, in any order."""
         return np.argpartition(-values, min(count, values.shape[1]) - 1, axis=1)[:, :count]
+
+    def candidates(self, costs: Array, weights: Array | None, start: int, odds: Odds) -> Candidates:
+        """Return, on the host, the rows from position `start` on that a sample may draw."""
+        return lottery.candidates(costs, weights, start, odds)
 
     def typical_gaps(self, probe: Block, n_gaps: int) -> np.ndarray:
         """Return the geometric mean of the open gaps between `n_gaps` + 1 quantiles of each column.

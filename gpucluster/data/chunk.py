@@ -1,5 +1,6 @@
 """A run of consecutive rows on a backend, addressed in the user's coordinates."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -21,10 +22,11 @@ from gpucluster.backend.records import (
     Scatter,
 )
 from gpucluster.backend.sparse import SparseMatrix
+from gpucluster.backend.stored import StoredMatrix
 from gpucluster.backend.threads import one_blas_thread
-from gpucluster.data.reading import AS_STORED, Reading, working_dtype
+from gpucluster.data.loading import load_dense
+from gpucluster.data.reading import AS_STORED, Reading
 from gpucluster.data.sparse import is_sparse, load_sparse, stored_per_row
-from gpucluster.data.validation import check_rows
 
 
 def product(backend: Backend, X: Array, matrix: np.ndarray) -> Array:
@@ -33,31 +35,27 @@ def product(backend: Backend, X: Array, matrix: np.ndarray) -> Array:
         return X @ backend.upload(matrix.astype(X.dtype))
 
 
-def _suits_a_device(dtype: np.dtype) -> bool:
-    return dtype.isnative and dtype.itemsize <= 8 and dtype.kind != "V"
+def loaded_weights(backend: Backend, weights: Array | None, dtype: np.dtype) -> Array | None:
+    if weights is None:
+        return None
+    if isinstance(weights, np.ndarray):
+        weights = weights.astype(dtype, copy=False)
+    return backend.xp.ascontiguousarray(backend.upload(weights), dtype=dtype)
 
 
-def _load_dense(
-    backend: Backend,
-    X: Array,
-    shift: Array,
-    dtype: np.dtype,
-    reading: Reading,
-    start: int,
-    overwrite: bool,
-) -> tuple[Array, float, bool]:
-    """Return checked rows less `shift`, in `dtype`, their reach, and whether they have holes."""
-    xp = backend.xp
-    if backend.on_device and isinstance(X, np.ndarray) and not _suits_a_device(X.dtype):
-        X = X.astype(working_dtype(X.dtype))
-    stored = backend.upload(X)
-    X = reading.rows(xp, stored, dtype, start)
-    in_place = (overwrite or X is not stored) and X.dtype == dtype and X.flags.c_contiguous
-    centred = X if in_place else xp.empty(X.shape, dtype)
-    with np.errstate(invalid="ignore", over="ignore"):
-        backend.by_column("subtract", X, shift, centred)
-    has_missing = reading.missing == "use" and bool(xp.isnan(centred.max()))
-    return centred, check_rows(xp, centred, X, start, has_missing), has_missing
+class Uploads:
+    """Remembers the last few arrays that it uploaded, so that a pass sends its models once."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._last: deque[tuple[Array, Array]] = deque(maxlen=4)
+
+    def __call__(self, array: Array) -> Array:
+        for given, uploaded in self._last:
+            if given is array:
+                return uploaded
+        self._last.append((array, self._backend.upload(array)))
+        return self._last[-1][1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +63,9 @@ class Chunk:
     """Rows stored as ``X - offset``.
 
     Models are shifted by the same offset on their way into a pass, and sums are taken about
-    the models' own centres, so no layer above this one knows that the rows are centred.
-    Sparse rows have an offset of zero, and only the assign pass. Rows with holes have NaN for
-    them, and the assign and Gaussian passes over their observed cells.
+    the models' own centres, so only code that reads `block` itself sees centred rows.
+    Sparse rows have an offset of zero, and only the assign pass. Missing values are NaN, and
+    such rows have the assign and Gaussian passes over their observed values.
     Models may be on the host or on the backend; results are on the backend.
     """
 
@@ -77,6 +75,7 @@ class Chunk:
     start: int = 0  # the position of its first row among all rows
     reach: float = 0.0  # the largest magnitude in the block, if it came from `load`
     has_missing: bool = False  # whether the block may hold NaN
+    uploads: Uploads | None = None  # shared by the chunks of one pass
 
     @classmethod
     def load(
@@ -89,24 +88,30 @@ class Chunk:
         *,
         reading: Reading = AS_STORED,
         overwrite: bool = False,
+        keep_half: bool = False,
     ) -> Self:
         """Make a checked, centred copy of X on the backend, in the dtype of `offset`.
 
         With `overwrite`, X is a copy already, and is centred in place if its layout allows.
+        With `keep_half`, a device leaves half precision as it is: see `widened`.
         """
         xp, shift = backend.xp, backend.upload(offset.astype(np.float64))
         if is_sparse(X):
             X, reach = load_sparse(backend, X, offset.dtype, reading, start)
             shift, has_missing = xp.zeros(len(offset)), False
         else:
-            X, reach, has_missing = _load_dense(
-                backend, X, shift, offset.dtype, reading, start, overwrite
+            X, (reach, has_missing) = load_dense(
+                backend, X, offset, reading, start, overwrite=overwrite, keep_half=keep_half
             )
-        if weights is not None:
-            if isinstance(weights, np.ndarray):
-                weights = weights.astype(offset.dtype, copy=False)
-            weights = xp.ascontiguousarray(backend.upload(weights), dtype=offset.dtype)
-        return cls(backend, Block(X, weights), shift, start, reach, has_missing)
+        block = Block(X, loaded_weights(backend, weights, offset.dtype))
+        return cls(backend, block, shift, start, reach, has_missing)
+
+    def widened(self) -> Self:
+        """Return the rows as an array. In half precision they serve only passes and `subset`."""
+        X = self.block.X
+        if not isinstance(X, StoredMatrix):
+            return self
+        return replace(self, block=replace(self.block, X=X.widened()))
 
     def __sizeof__(self) -> int:
         """Tell Dask what it would cost to move the chunk."""
@@ -115,7 +120,10 @@ class Chunk:
     @property
     def __cuda_array_interface__(self) -> dict[str, Any]:
         """By having this, a chunk on a device tells dask-cuda to count and spill it there."""
-        return (self.block.X.data if self.sparse else self.block.X).__cuda_array_interface__
+        X = self.block.X
+        return (
+            X.data if isinstance(X, SparseMatrix | StoredMatrix) else X
+        ).__cuda_array_interface__
 
     def __len__(self) -> int:
         return len(self.block.X)
@@ -144,7 +152,7 @@ class Chunk:
     def take(self, rows: Array) -> Array:
         """Return the rows at these positions in the chunk, uncentred, as float64.
 
-        They serve as points, so a hole borrows the value of a row nearby.
+        They serve as points, so a missing value is borrowed from a row nearby.
         """
         if self.sparse:
             rows = self.backend.xp.arange(len(self))[rows]
@@ -154,7 +162,7 @@ class Chunk:
         return self.backend.by_column("add", X, self.offset)
 
     def filled(self, mixture: Gaussians) -> Self:
-        """Return the rows with each hole at its conditional mean under one mixture."""
+        """Return the rows with each missing value at its conditional mean under one mixture."""
         if not self.has_missing:
             return self
         X = self._passes.conditional_means(self.block, self._local_gaussians(mixture))
@@ -183,7 +191,7 @@ class Chunk:
         return replace(self, block=replace(self.block, X=divided), offset=offset)
 
     def transformed(self, matrix: np.ndarray) -> Self:
-        """Return a copy in which each row x is ``x @ matrix``. Rows are dense, without holes."""
+        """Return a copy in which each row x is ``x @ matrix``. Rows are dense and complete."""
         X, offset = (product(self.backend, each, matrix) for each in (self.block.X, self.offset))
         return replace(self, block=replace(self.block, X=X), offset=offset)
 
@@ -221,7 +229,7 @@ class Chunk:
     def _local_centres(self, centres: Centres) -> Centres:
         upload, anchors, cutoffs = self.backend.upload, centres.anchors, centres.cutoffs
         return Centres(
-            upload(centres.points) if self.sparse else self._centred(centres.points),
+            self._model(centres.points) if self.sparse else self._centred(centres.points),
             upload(centres.active),
             self._own(centres.masks),
             None if anchors is None else self._centred(anchors),
@@ -234,13 +242,16 @@ class Chunk:
         return Gaussians(
             upload(gaussians.log_norms),
             self._centred(gaussians.means),
-            upload(gaussians.whiteners),
+            self._model(gaussians.whiteners),
             upload(gaussians.active),
             self._own(gaussians.masks),
         )
 
     def _centred(self, points: Array) -> Array:
-        return self.backend.by_column("subtract", self.backend.upload(points), self.offset)
+        return self.backend.by_column("subtract", self._model(points), self.offset)
+
+    def _model(self, array: Array) -> Array:
+        return (self.uploads or self.backend.upload)(array)
 
     def _own(self, masks: Array | None) -> Array | None:
         return None if masks is None else self.backend.upload(masks[:, self.span])

@@ -23,10 +23,12 @@ from gpucluster.data.weights import as_weights
 
 RESIDENT_SHARE = 0.4
 """The share of free memory that a working copy may take: a search may make a rescaled one too."""
+HALF_SHARE = 0.8
+"""What rows in half precision may take on a device, where they need no other copy."""
 WIDENED_VALUES = 1 << 23
-"""The most half-precision values that are given a working copy where they already are."""
+"""The most half-precision values that are given a float32 working copy."""
 BRIEF_VALUES = 1 << 26
-"""The most values that are given a working copy for the sake of a few passes."""
+"""The most values that are given a working copy where they already are, for a few passes."""
 
 
 def as_table(X: Any) -> Array:
@@ -121,7 +123,7 @@ def open_rows(
 ) -> Rows:
     """Open a table that this process can read. A fit keeps a working copy if there is room.
 
-    Large rows that are needed only `briefly`, for a few passes, get none.
+    Large rows that are needed only `briefly`, for a few passes, get none unless it saves uploads.
     """
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
     if not backend.on_device and is_device_array(sample_weight):
@@ -130,22 +132,24 @@ def open_rows(
     streamed = StreamedRows(X, weights, backend, offset, reading)
     if offset is not None:
         return streamed
-    wasteful = briefly and streamed.n_rows * stored_per_row(X) > BRIEF_VALUES
-    rows = streamed.resident() if _keeps_copy(streamed, X) and not wasteful else streamed
+    rows = _held(streamed, X, briefly)
     check_extent(rows.census.reach, dtype)
     return rows
 
 
-def _keeps_copy(rows: StreamedRows, X: Array) -> bool:
-    n_values = rows.n_rows * stored_per_row(X)
+def _held(rows: StreamedRows, X: Array, briefly: bool) -> Rows:
+    """Return the rows in the backend's memory if that pays and there is room, else as they are."""
+    backend, n_values = rows.backend, rows.n_rows * stored_per_row(X)
+    # Half precision is chosen to save memory, and a float32 copy would treble it.
+    half = is_half(X.dtype) and n_values > WIDENED_VALUES
+    if half and backend.on_device and not rows.sparse:
+        viewed = rows.from_device and X.flags.c_contiguous
+        fits = viewed or backend.has_room(n_values * X.dtype.itemsize, HALF_SHARE)
+        return rows.resident(keep_half=True) if fits else rows
     if n_values <= rows.chunk_values:
-        return True
-    if (
-        is_half(X.dtype)
-        and n_values > WIDENED_VALUES
-        and rows.from_device == rows.backend.on_device
-    ):
-        return False  # half precision is chosen to save memory, and a copy would treble it
-    if rows.from_file and not rows.backend.on_device:
-        return False
-    return rows.backend.has_room(n_values * rows.dtype.itemsize, RESIDENT_SHARE)
+        return rows.resident()
+    at_hand = rows.from_device == backend.on_device
+    if at_hand and (half or rows.from_file or (briefly and n_values > BRIEF_VALUES)):
+        return rows
+    fits = backend.has_room(n_values * rows.dtype.itemsize, RESIDENT_SHARE)
+    return rows.resident() if fits else rows

@@ -26,12 +26,12 @@ def is_mapped(array: Any) -> bool:
 
 
 def _shared_map(array: np.ndarray) -> mmap.mmap | None:
-    """Return the map under `array` if the file holds all its contents.
+    """Return the map under `array` if its pages can be dropped, as the file holds their contents.
 
     A copy-on-write map is the exception: its changes exist in this process's pages alone.
     """
     *views, last = _owners(array)
-    if not isinstance(last, mmap.mmap):
+    if not isinstance(last, mmap.mmap) or not hasattr(mmap, "MADV_DONTNEED"):
         return None
     writes_through = isinstance(views[-1], np.memmap) and views[-1].mode in ("r+", "w+")
     return last if writes_through or memoryview(last).readonly else None
@@ -43,19 +43,26 @@ def read_rows(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
     From a memory map it is a copy, and the pages that were read are handed back to the page
     cache: they would otherwise count as this process's memory.
     """
-    mapping = _shared_map(array)
-    if mapping is None or not hasattr(mmap, "MADV_DONTNEED"):
-        return np.asarray(array[rows])
-    source, positions = np.asarray(array), None
+    mapping, source = _shared_map(array), np.asarray(array)
+    if mapping is None:
+        return source[rows]
     if isinstance(rows, slice):
-        source = source[rows]
+        source, positions = source[rows], None
         copy = np.empty_like(source)
     else:
-        positions = rows
-        copy = np.empty((len(rows), *source.shape[1:]), source.dtype)
+        positions, copy = rows, np.empty((len(rows), *source.shape[1:]), source.dtype)
     if copy.size:
         _copy_by_windows(mapping, source.reshape(len(source), -1), positions, copy)
     return copy
+
+
+def read_into(table: np.ndarray, rows: slice, out: np.ndarray) -> None:
+    """Copy some rows of a table to `out`, as `read_rows` would to an array of its own."""
+    mapping, source = _shared_map(table), np.asarray(table)[rows]
+    if mapping is None:
+        out[...] = source
+    else:
+        _copy_by_windows(mapping, source, None, out)
 
 
 def _copy_by_windows(

@@ -44,7 +44,7 @@ class Census:
     def of(cls, chunk: Chunk) -> Self:
         everything = Centres(chunk.offset[None, None], np.ones((1, 1), bool))
         weights = chunk.block.weights
-        n_weighted = len(chunk) if weights is None else int((weights > 0).sum())
+        n_weighted = len(chunk) if weights is None else (weights > 0).sum()
         return cls(
             chunk.assign(everything, "diagonal"),
             n_weighted,
@@ -126,20 +126,25 @@ class Rows(ABC):
 
     def assign(self, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
         """Sum over each centre's nearest rows. The moments are of whole rows, holes or not."""
-        sums = self.reduce(lambda chunk: chunk.assign(centres, scatter))
+        sums = self._pass(lambda chunk: chunk.assign(centres, scatter))
         if isinstance(sums, ObservedSums):
             return completed(self.xp, sums, self.backend.upload(centres.points))
         return sums
 
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
-        return self.reduce(lambda chunk: chunk.gaussian(gaussians, moments))
+        return self._pass(lambda chunk: chunk.gaussian(gaussians, moments))
 
     def fuzzy(self, centres: Centres, m: float) -> FuzzySums:
-        return self.reduce(lambda chunk: chunk.fuzzy(centres, m))
+        return self._pass(lambda chunk: chunk.fuzzy(centres, m))
+
+    def _pass(self, function: Callable[[Chunk], T]) -> T:
+        """Reduce by a function that only calls a pass, and so can take rows in half precision."""
+        return self.reduce(function)
 
     @cached_property
     def census(self) -> Census:
-        return self.reduce(Census.of)
+        census = self._pass(Census.of)
+        return replace(census, n_weighted=int(census.n_weighted))  # a device is waited for once
 
     @property
     def has_missing(self) -> bool:

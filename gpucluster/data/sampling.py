@@ -6,16 +6,19 @@ by that chance, so that sums over the sample estimate those over all rows withou
 - The bulk term spends half of the draws by weight, and a quarter evenly on the rows that have any.
 - Remoteness is the squared distance to the nearest of a few pilot rows, times the root of the
   weight. The threshold is wherever the sample is full, as in priority sampling (Duffield, Lund
-  and Thorup). So the remotest rows are all kept, and a wild one takes no more than its own place.
+  and Thorup). So the remotest rows are all kept, and an outlier takes no more than its own place.
+
+The backend measures the rows and lists the candidates. The rest is arithmetic on a bounded number
+of distances, which the host does, since a device would compile each of its operations.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from gpucluster.backend.formulas import inverse_cdf
-from gpucluster.backend.records import Array, Block, Centres, Record
+from gpucluster.backend.lottery import Candidates, Odds, remoteness
+from gpucluster.backend.records import Block, Centres
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.local import ResidentRows
 from gpucluster.data.rows import Rows
@@ -29,46 +32,6 @@ SPARSE_ROWS = 32
 """A pilot whose rows would have fewer bulk draws is dropped, so that they count as remote."""
 
 
-@dataclass(frozen=True, eq=False)
-class Candidates(Record):
-    """Rows that may be drawn: each is if its priority is above the final threshold."""
-
-    positions: Array
-    priorities: Array  # infinite if the bulk term alone draws it
-    bulk: Array
-    remoteness: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Lottery:
-    """What decides each row's draw. It does not depend on how the rows are chunked."""
-
-    units: np.ndarray
-    pilots: Centres  # in those units
-    least_threshold: Array
-    per_weight: float
-    per_row: float
-    n_certain: int  # rows at the start that are drawn whatever their weight
-    key: int
-
-    def candidates(self, tile: Chunk) -> Candidates:
-        xp, weights = tile.backend.xp, tile.block.weights
-        positions = xp.arange(tile.span.start, tile.span.stop)
-        remoteness = _remoteness(tile.rescaled(self.units), self.pilots)
-        if weights is None:
-            bulk = xp.full(len(tile), self.per_weight + self.per_row)
-        else:
-            bulk = weights.astype(np.float64) * self.per_weight + (weights > 0) * self.per_row
-        bulk[: max(0, self.n_certain - tile.start)] = 1
-        shortfalls = _uniforms(positions, self.key) - bulk
-        roots = xp.sqrt(xp.maximum(shortfalls, 0))
-        least = tile.backend.upload(self.least_threshold)
-        (kept,) = ((shortfalls <= 0) | (remoteness > least * roots)).nonzero()
-        roots, remoteness = roots[kept], remoteness[kept]
-        priorities = xp.where(roots > 0, remoteness / xp.where(roots > 0, roots, 1), xp.inf)
-        return Candidates(positions[kept], priorities, bulk[kept], remoteness)
-
-
 def importance_sample(
     rows: Rows, size: int, rng: np.random.Generator, least: int = 1
 ) -> ResidentRows:
@@ -76,27 +39,33 @@ def importance_sample(
     size = max(size, 8 * least)
     if rows.n_rows <= size:
         return rows if isinstance(rows, ResidentRows) else _gather(rows, np.arange(rows.n_rows))
-    xp, lottery = rows.xp, _plan(rows, size, least, rng)
-    first, *rest = rows.reduce(lambda c: list(map(lottery.candidates, c.tiles(c.row_values))))
-    drawn = first.map(lambda *parts: xp.concatenate(parts), *rest)
-    threshold = lottery.least_threshold
+    units, (pilots, odds) = rows.units, _plan(rows, size, least, rng)
+
+    def candidates(tile: Chunk) -> Candidates:
+        costs = tile.rescaled(units).assign_rows(pilots).costs[0]
+        return tile.backend.candidates(costs, tile.block.weights, tile.start, odds)
+
+    parts = rows.reduce(lambda chunk: list(map(candidates, chunk.tiles(chunk.row_values + 4))))
+    first, *rest = (part.map(rows.backend.download) for part in parts)
+    drawn = first.map(lambda *arrays: np.concatenate(arrays), *rest)
+    threshold = odds.least_threshold
     if len(drawn.positions) > size:
-        order = xp.argsort(-drawn.priorities)
-        threshold, best = drawn.priorities[order[size]], xp.sort(order[:size])
+        order = np.argsort(-drawn.priorities)
+        threshold, best = drawn.priorities[order[size]], np.sort(order[:size])
         drawn = drawn.map(lambda array: array[best])
-    ratios = xp.minimum(drawn.remoteness, threshold) / xp.maximum(threshold, np.finfo(float).tiny)
-    ratios = xp.where(drawn.remoteness > threshold, 1, ratios)
-    return _gather(rows, drawn.positions, xp.minimum(drawn.bulk + ratios**2, 1))
+    ratios = np.minimum(drawn.remoteness, threshold) / max(threshold, np.finfo(float).tiny)
+    ratios = np.where(drawn.remoteness > threshold, 1, ratios)
+    return _gather(rows, drawn.positions, np.minimum(drawn.bulk + ratios**2, 1))
 
 
-def _gather(rows: Rows, positions: Array, chances: Array | None = None) -> ResidentRows:
+def _gather(rows: Rows, positions: np.ndarray, chances: np.ndarray | None = None) -> ResidentRows:
     """Bring rows here, weighted for the `chances` that they were drawn with."""
     block, summary = rows.visit(positions, lambda chunk: chunk.block), rows.summary
     if chances is not None:
-        weights = (1 if block.weights is None else block.weights) / chances
+        weights = (1 if block.weights is None else rows.backend.download(block.weights)) / chances
         noise = float(((weights / summary.weight) ** 2 * (1 - chances)).sum())
         summary = replace(summary, n_effective=1 / (1 / summary.n_effective + noise))
-        block = Block(block.X, weights.astype(rows.dtype))
+        block = Block(block.X, rows.backend.upload(weights.astype(rows.dtype)))
     offset = rows.backend.upload(rows.offset.astype(np.float64))
     sample = ResidentRows(
         Chunk(rows.backend, block, offset, has_missing=rows.has_missing), rows.offset
@@ -105,22 +74,24 @@ def _gather(rows: Rows, positions: Array, chances: Array | None = None) -> Resid
     return sample
 
 
-def _plan(rows: Rows, size: int, least: int, rng: np.random.Generator) -> Lottery:
+def _plan(rows: Rows, size: int, least: int, rng: np.random.Generator) -> tuple[Centres, Odds]:
+    """Return the pilots, in the columns' units, and the odds."""
     units, share = rows.units, size / rows.n_rows
     per_round = int(np.clip(size // (ROWS_PER_PILOT * PILOT_ROUNDS), 1, MOST_PILOTS_A_ROUND))
     levels = rng.random((PILOT_ROUNDS, 1, per_round))
 
-    def survey(probe: Chunk) -> tuple[Centres, Array]:
-        probe = probe.rescaled(units)
-        pilots = _pilots(probe, levels, max(RARE_ROWS, SPARSE_ROWS * len(probe) / size))
+    def survey(probe: Chunk) -> tuple[Centres, float]:
+        probe, given = probe.rescaled(units), probe.block.weights
+        weights = np.ones(len(probe)) if given is None else probe.backend.download(given)
+        least_rows = max(RARE_ROWS, SPARSE_ROWS * len(probe) / size)
+        pilots = _pilots(probe, weights > 0, levels, least_rows)
+        costs = probe.backend.download(probe.assign_rows(pilots).costs[0])
         # Twice the places that the bulk leaves, so that the sample nearly always fills up.
-        n_wanted = len(probe) * share / 2
-        return pilots, _threshold(probe.backend.xp, _remoteness(probe, pilots), n_wanted)
+        return pilots, _threshold(remoteness(costs, weights), len(probe) * share / 2)
 
-    n_weighted = rows.census.n_weighted
-    return Lottery(
-        units,
-        *rows.probe(survey),
+    n_weighted, (pilots, threshold) = rows.census.n_weighted, rows.probe(survey)
+    return pilots, Odds(
+        threshold,
         per_weight=size / 2 / rows.summary.weight,
         per_row=1.0 if n_weighted <= size - least else size / 4 / n_weighted,
         n_certain=least if n_weighted < least else 0,
@@ -128,41 +99,26 @@ def _plan(rows: Rows, size: int, least: int, rng: np.random.Generator) -> Lotter
     )
 
 
-def _pilots(probe: Chunk, levels: np.ndarray, least_rows: float) -> Centres:
+def _pilots(probe: Chunk, counted: np.ndarray, levels: np.ndarray, least_rows: float) -> Centres:
     """Spread pilots over the probe as k-means++ would, a few at a time. Keep the well attended."""
-    xp = probe.backend.xp
-    counted = (probe.weights > 0)[None]
-    mass, points = counted.astype(np.float64), xp.empty((1, 0, probe.block.X.shape[1]))
-    for some in probe.backend.upload(levels):
-        points = xp.concatenate([points, probe.take(inverse_cdf(xp, mass, some))], axis=1)
-        scores = probe.assign_rows(Centres(points, xp.ones(points.shape[:2], bool)))
-        mass = scores.costs * counted
-    counts = ((scores.labels == xp.arange(points.shape[1])[:, None]) & counted).sum(axis=1)
-    return Centres(points, (counts >= xp.minimum(counts.max(), least_rows))[None])
+    backend, mass, positions = probe.backend, counted[None], np.empty((1, 0), np.int64)
+    for some in levels:
+        positions = np.concatenate([positions, inverse_cdf(np, mass, some)], axis=1)
+        pilots = Centres(probe.take(backend.upload(positions)), np.ones(positions.shape, bool))
+        scores = probe.assign_rows(pilots)
+        mass = backend.download(scores.costs) * counted
+    counts = np.bincount(backend.download(scores.labels)[0, counted], minlength=positions.size)
+    return Centres(pilots.points, (counts >= min(counts.max(), least_rows))[None])
 
 
-def _remoteness(chunk: Chunk, pilots: Centres) -> Array:
-    costs, weights = chunk.assign_rows(pilots).costs[0].astype(np.float64), chunk.block.weights
-    return costs if weights is None else costs * chunk.backend.xp.sqrt(weights)
-
-
-def _threshold(xp: Any, remoteness: Array, n_wanted: float) -> Array:
+def _threshold(remoteness: np.ndarray, n_wanted: float) -> float:
     """Solve sum min(1, (remoteness / t)^2) = `n_wanted` for t, without the rarest rows.
 
     If the j remotest are certain, t^2 is the others' sum of squares over `n_wanted` - j. Every
     other j gives a larger value.
     """
-    ascending = xp.sort(remoteness)[:-RARE_ROWS]
-    unit = xp.maximum(ascending[-1], np.finfo(float).tiny)
+    ascending = np.sort(remoteness)[:-RARE_ROWS]
+    unit = max(ascending[-1], np.finfo(float).tiny)
     n_choices = min(int(np.ceil(n_wanted)), len(ascending))
-    others = xp.cumsum((ascending / unit) ** 2, axis=0)[::-1][:n_choices]
-    return unit * xp.sqrt((others / (n_wanted - xp.arange(n_choices))).min())
-
-
-def _uniforms(positions: Array, key: int) -> Array:
-    """Return a number in (0, 1] for each position.
-
-    Steps of the golden ratio cover the interval more evenly than independent draws.
-    """
-    turns = (positions.astype(np.uint64) + np.uint64(key)) * np.uint64(0x9E3779B97F4A7C15)
-    return ((turns >> np.uint64(11)).astype(np.int64) + 1) * 2.0**-53
+    others = np.cumsum((ascending / unit) ** 2)[::-1][:n_choices]
+    return float(unit * np.sqrt((others / (n_wanted - np.arange(n_choices))).min()))

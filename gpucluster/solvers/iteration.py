@@ -90,10 +90,13 @@ def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
 
 
 def plain_chunk(rows: Rows) -> Chunk | None:
-    """Return the rows as one chunk, if they are one, and its passes are the backend's own."""
+    """Return the rows as one chunk, if they are one, and its passes are the backend's own.
+
+    Its X is for those passes alone: on a device it may be in half precision, and no array.
+    """
     if not isinstance(rows, ResidentRows) or rows.sparse or rows.has_missing:
         return None
-    return rows.chunk
+    return rows.stored
 
 
 def descend(

@@ -10,6 +10,7 @@ from gpucluster.backend import select_backend
 from gpucluster.backend.cuda import CudaBackend
 from gpucluster.data import ResidentRows, importance_sample, open_rows
 from gpucluster.data.dask import partitioned as dask_rows
+from gpucluster.data.summary import PROBE_ROWS
 from tests.backend.cuda.devices import simulation
 from tests.catalogue import blobs, make
 
@@ -48,7 +49,7 @@ def test_sampling_device_rows_brings_none_to_the_host(gpu, room):
     backend, host = select_backend("cupy"), select_backend("cpu")
     table, weights, traffic = backend.upload(X), backend.upload(WEIGHTS), gpu.record()
     sample = importance_sample(open_rows(table, weights, backend), 300, np.random.default_rng(0))
-    assert max(traffic.downloads) <= X[0].nbytes
+    assert max(traffic.downloads) <= 8 * min(len(X), PROBE_ROWS)  # one distance for each
     expected = importance_sample(open_rows(X, WEIGHTS, host), 300, np.random.default_rng(0))
     assert_allclose(sample.chunk.block.X.get(), expected.chunk.block.X)
     assert_allclose(sample.chunk.weights.get(), expected.chunk.weights)

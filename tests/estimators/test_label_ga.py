@@ -46,6 +46,6 @@ def test_refuses_dask_input_before_computing_it():
 
 
 def test_refuses_streamed_rows(monkeypatch):
-    monkeypatch.setattr(intake, "_keeps_copy", lambda *_: False)
+    monkeypatch.setattr(intake, "_held", lambda rows, *_: rows)
     with pytest.raises(ValueError, match=r"streamed.*Use GeneticKMeans"):
         LabelGA(2).fit(blobs(20, 2, 2)[0])

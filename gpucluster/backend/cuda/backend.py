@@ -10,16 +10,20 @@ import numpy as np
 
 from gpucluster.backend.columns import Operation
 from gpucluster.backend.cuda import columns, updates
-from gpucluster.backend.cuda.fused import FusedPass, ReseedingPass
+from gpucluster.backend.cuda.feed import DeviceFeed
+from gpucluster.backend.cuda.fused import FusedPass
 from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.neighbours import add_neighbours
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
 from gpucluster.backend.cuda.profiles import profiles
+from gpucluster.backend.cuda.screen import ScreenedPass
 from gpucluster.backend.cuda.seeding import greedy_seeds
 from gpucluster.backend.cuda.sparse import DeviceSparseMatrix
+from gpucluster.backend.cuda.stored import DeviceStoredMatrix
 from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.interface import Backend
+from gpucluster.backend.lottery import Candidates, Odds
 from gpucluster.backend.neighbours import Neighbours, Round, Search
 from gpucluster.backend.records import (
     Array,
@@ -44,6 +48,11 @@ T = TypeVar("T")
 LARGEST_TILE, SMALLEST_TILE = 1 << 24, 1 << 12
 BYTES_PER_TILE_VALUE = 128  # sixteen float64 temporaries
 STEPS_PER_LOOK = 4  # of a solver; up to three empty steps then follow its last
+ROUTES: dict[str, Callable[..., DevicePass]] = {
+    "fused": FusedPass,
+    "screen": ScreenedPass,
+    "products": ProductPass,
+}
 
 
 class CudaBackend(Backend):
@@ -103,22 +112,12 @@ class CudaBackend(Backend):
     def repeated(
         self, name: PassName, block: Block, offset: Array, *options: Any
     ) -> Callable[[Any], Any]:
-        return self._planned(
-            lambda given, models: _plan(
-                given, Request.of(name, models, *options), block, models, offset
-            )
-        )
+        return self._planned(lambda models: Request.of(name, models, *options), block, offset)
 
     def reseeding_pass(
         self, block: Block, offset: Array, n_slots: int
-    ) -> Callable[[Centres], ReseedingSums] | None:
-        if choose_route(block.X.shape[1], n_slots, None) != "fused":
-            return None
-        return self._planned(
-            lambda given, models: ReseedingPass(
-                given, Request("assign"), block, models.active.shape, offset
-            )
-        )
+    ) -> Callable[[Centres], ReseedingSums]:
+        return self._planned(lambda _: Request("assign", reseeding=True), block, offset)
 
     def greedy_seeds(
         self, block: Block, offset: Array, levels: Array, cap: float, ranges: Array | None = None
@@ -156,6 +155,12 @@ class CudaBackend(Backend):
     def take(self, array: Array, rows: slice | Array) -> Array:
         xp = self.xp
         with self.activate():
+            if isinstance(array, DeviceStoredMatrix):
+                return (
+                    array[rows].widened()
+                    if isinstance(rows, slice)
+                    else array.widened(xp.asarray(rows))
+                )
             if isinstance(array, xp.ndarray) and columns.is_plain(array) and _are_positions(rows):
                 return columns.take(xp, array, xp.asarray(rows))
             return array[rows]
@@ -174,6 +179,9 @@ class CudaBackend(Backend):
 
     def largest(self, values: Array, count: int) -> Array:
         return self.xp.argsort(-values, axis=1)[:, :count]  # precompiled, as a partition is not
+
+    def candidates(self, costs: Array, weights: Array | None, start: int, odds: Odds) -> Candidates:
+        return columns.candidates(self.xp, costs, weights, start, odds)
 
     def typical_gaps(self, probe: Block, n_gaps: int) -> np.ndarray:
         return self.download(columns.typical_gaps(self.xp, probe, n_gaps))
@@ -197,6 +205,9 @@ class CudaBackend(Backend):
 
     def contract(self, edges: Edges, labels: np.ndarray) -> Edges:
         return self.host.contract(edges, labels)
+
+    def feed(self, stored: np.dtype, offset: np.ndarray, unit: bool) -> DeviceFeed:
+        return DeviceFeed(self.xp, stored, offset, unit)
 
     def upload_sparse(self, X: SparseMatrix) -> SparseMatrix:
         return DeviceSparseMatrix.moved(X, self.upload)
@@ -247,12 +258,14 @@ class CudaBackend(Backend):
     def _rows(self, request: Request, block: Block, models: Centres | Gaussians) -> RowScores:
         return self._retrying(lambda given: _plan(given, request, block, models).rows(models))
 
-    def _planned(self, make: Callable[[Resources, Any], DevicePass]) -> Callable[[Any], Any]:
+    def _planned(
+        self, request: Callable[[Any], Request], block: Block, offset: Array
+    ) -> Callable[[Any], Any]:
         """Return the sums of a pass that is made anew only when the population's shape changes."""
         plans: dict[tuple[int, ...], DevicePass] = {}
 
         def first(models: Any, resources: Resources) -> Any:
-            plan = make(resources, models)
+            plan = _plan(resources, request(models), block, models, offset)
             sums = plan.sums(models)
             plans[models.active.shape] = plan
             return sums
@@ -270,11 +283,11 @@ class CudaBackend(Backend):
     def _retrying(self, work: Callable[[Resources], T]) -> T:
         """Do `work`, again with smaller tiles for as long as memory runs out."""
         with self.activate():
-            found, budget = self._properties(), self.tile_values()
-            n_multiprocessors, tf32 = found["multiProcessorCount"], found["major"] >= 8
+            n_multiprocessors = self._properties()["multiProcessorCount"]
+            budget = self.tile_values()
             while True:
                 try:
-                    result = work(Resources(self.xp, n_multiprocessors, budget, tf32))
+                    result = work(Resources(self.xp, n_multiprocessors, budget))
                 except MemoryError as error:
                     if budget <= SMALLEST_TILE:
                         raise MemoryError(
@@ -310,9 +323,8 @@ def _plan(
     models: Centres | Gaussians,
     offset: Array | None = None,
 ) -> DevicePass:
-    route = choose_route(block.X.shape[1], models.active.shape[1], request.scatter)
-    kind = FusedPass if route == "fused" else ProductPass
-    return kind(resources, request, block, models.active.shape, offset)
+    route = choose_route(block.X.shape[1], models.active.shape[1], request.scatter, request.name)
+    return ROUTES[route](resources, request, block, models.active.shape, offset)
 
 
 @cache

@@ -15,7 +15,8 @@ from gpucluster.backend.cuda.programs import (
     dense,
     floor_power_of_two,
 )
-from gpucluster.backend.records import Array, Centres, Gaussians, Moments, ReseedingSums, RowScores
+from gpucluster.backend.cuda.stored import half_storage, matrix
+from gpucluster.backend.records import Array, Centres, Gaussians, Moments, RowScores
 
 PARTIAL_TILES = 8  # the partial sums are a pass's only large array, so they may be this many tiles
 TILES_PER_BLOCK = 8  # that make its partial sums cheap
@@ -28,7 +29,8 @@ class FusedPass(DevicePass):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         xp, P, K, resources = self.xp, self.P, self.K, self.resources
-        self.layout = layout = _layout(self.request.name, self.dtype, self.d, self.request.scatter)
+        name, scatter, half = self.request.name, self.request.scatter, half_storage(self.block.X)
+        self.layout = layout = _layout(name, self.dtype, self.d, scatter, half)
 
         # Blocks stride over the tiles, so the partial sums do not grow with the rows.
         affordable = PARTIAL_TILES * resources.budget // (P * K * layout.partial_values)
@@ -41,8 +43,7 @@ class FusedPass(DevicePass):
         self.slots = slots = xp.empty((P, K, layout.slot_bytes), np.uint8)
         self.places, self.n_active = xp.empty((P, K), np.int32), xp.empty(P, np.int32)
         self._packed = np.int32(K), np.int32(self.d), slots, self.places, self.n_active
-        rows = self.block.X, np.int64(self.n), np.int32(self.d)
-        self._inputs = *rows, slots, self.n_active, np.int32(K)
+        self._inputs = *matrix(self.block.X), slots, self.n_active, np.int32(K)
 
     def rows(self, models: Centres | Gaussians) -> RowScores:
         scores = self._blank_scores()
@@ -50,35 +51,50 @@ class FusedPass(DevicePass):
         self._sweep("rows", models, scores.labels, scores.costs, *extras)
         return scores
 
-    def sums(self, models: Centres | Gaussians) -> Any:
-        partials, warp_totals, (n_blocks, finishing), sums = self._summing
-        extras: tuple[Any, ...] = (warp_totals,)
+    def sums(self, models: Any) -> Any:
+        partials, by_warp, (n_blocks, finishing), sums = self._summing
+        weights, threads = weighing(self.block.weights, models.masks), (self.layout.threads,)
+        extras: tuple[Any, ...] = ()
         if self.request.name == "assign":
-            extras = NULL, np.bool_(self.request.anchored)
+            extras = (np.bool_(self.request.anchored),)
         elif isinstance(models, Centres):
-            extras += dense(self.xp, models.cutoffs, np.float64), np.float64(self.request.m)
-        self._sweep("sums", models, *weighing(self.block.weights, models.masks), partials, *extras)
-        self._kernel("finish")((n_blocks,), (self.layout.threads,), finishing)
+            extras = dense(self.xp, models.cutoffs, np.float64), np.float64(self.request.m)
+        self._sweep("sums", models, *weights, partials, by_warp, *extras)
+        if not self.request.reseeding:
+            self._kernel("finish")((n_blocks,), threads, finishing)
+            return sums
+        rows = *matrix(self.block.X)[:-1], self.slots, *weights, by_warp
+        points = dense(self.xp, models.points, np.float64)
+        gains = points, self.offset, sums.gains.counts, sums.gains.first
+        self._kernel("finish_and_reseed")(
+            (self.P + n_blocks,), threads, (*finishing, *rows, *gains)
+        )
         return sums
 
     @cached_property
     def _summing(self) -> tuple[Array, Array, tuple, Any]:
-        """The partial sums of slots and of models, the launch that adds them, and its result."""
+        """The partial sums, what each warp leaves, the launch that adds them, and its result.
+
+        A warp leaves its part of its model's sums or, for reseeding, its farthest row.
+        """
         xp, layout, P, K, n_blocks = self.xp, self.layout, self.P, self.K, self.blocks_per_model
-        partials = warp_totals = NULL
+        partials = by_warp = warp_totals = NULL
+        n_warps, gains = n_blocks * layout.threads // WARP, None
         if self.request.moments:
             partials = xp.empty((P, n_blocks, K, 8 * layout.partial_values), np.uint8)
         if layout.n_scalars:
-            n_warps = n_blocks * layout.threads // WARP
-            warp_totals = xp.empty((P, n_warps, layout.n_scalars), np.float64)
-        totals, sums = self._blank_sums(1 + layout.n_tallies, layout.n_scalars)
+            by_warp = warp_totals = xp.empty((P, n_warps, layout.n_scalars), np.float64)
+        if self.request.reseeding:
+            by_warp = xp.empty((P, n_warps, PICK_BYTES), np.uint8)
+            gains = Moments(xp.empty((P, K), np.float64), xp.empty((P, K, self.d), np.float64))
+        totals, sums = self._blank_sums(1 + layout.n_tallies, layout.n_scalars, gains)
         lanes = min(WARP, floor_power_of_two(n_blocks // 4))
         sizes = np.int64(P), *map(np.int32, (n_blocks, K, self.d, lanes))
         finishing = (
             ceil_div(totals.size * lanes, layout.threads),
             (partials, warp_totals, self.places, self.n_active, *sizes, totals),
         )
-        return partials, warp_totals, finishing, sums
+        return partials, by_warp, finishing, sums
 
     def _sweep(self, name: str, models: Centres | Gaussians, *arguments: Any) -> None:
         self._kernel("pack")((self.P * self.K,), (WARP,), (*self._sources(models), *self._packed))
@@ -87,27 +103,3 @@ class FusedPass(DevicePass):
 
     def _kernel(self, name: str) -> Any:
         return self.layout.program.kernel(self.xp, name)
-
-
-class ReseedingPass(FusedPass):
-    """An assign pass whose last launch also finds the rows that empty clusters take."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        xp, slots = self.xp, (self.P, self.K)
-        n_strands = self.blocks_per_model * self.layout.threads // WARP
-        self._farthest = xp.empty((self.P, n_strands, PICK_BYTES), np.uint8)
-        self._gains = Moments(xp.empty(slots, np.float64), xp.empty((*slots, self.d), np.float64))
-
-    def sums(self, models: Any) -> ReseedingSums:
-        partials, _, (n_blocks, finishing), sums = self._summing
-        weights, gains = weighing(self.block.weights, models.masks), self._gains
-        self._sweep("sums", models, *weights, partials, self._farthest, np.bool_(False))
-        rows = self.block.X, np.int64(self.n), self.slots, *weights, self._farthest
-        centres = dense(self.xp, models.points, np.float64), self.offset
-        self._kernel("finish_and_reseed")(
-            (self.P + n_blocks,),
-            (self.layout.threads,),
-            (*finishing, *rows, *centres, gains.counts, gains.first),
-        )
-        return ReseedingSums(sums.moments, sums.squares, gains=gains)

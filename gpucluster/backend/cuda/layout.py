@@ -9,7 +9,7 @@ import numpy as np
 from gpucluster.backend.cuda.programs import Program, ceil_div
 from gpucluster.backend.records import PassName, Scatter
 
-Route: TypeAlias = Literal["fused", "products"]
+Route: TypeAlias = Literal["fused", "screen", "products"]
 
 WIDEST_FUSED = 64  # a float64 row then fills half of a thread's registers
 WIDEST_FUSED_FULL = 32  # a row and its difference from a mean then fill as many
@@ -18,16 +18,20 @@ WIDEST_FUSED_FULL = 32  # a row and its difference from a mean then fill as many
 MOST_FUSED_WORK = 1 << 24
 
 
-def choose_route(n_features: int, n_slots: int, scatter: Scatter | None) -> Route:
+def choose_route(
+    n_features: int, n_slots: int, scatter: Scatter | None, name: PassName = "assign"
+) -> Route:
     """Pick how a pass runs. `scatter` is the form of its second moments or whiteners.
 
-    ``"fused"`` holds a row in registers, and ``"products"`` works by matrix products. The dtype
-    and the numbers of rows and models play no part.
+    ``"fused"`` holds a row in registers. Wider rows are multiplied: in half precision to
+    ``"screen"`` for the nearest centre, and as full ``"products"`` for the other passes. Every
+    route reads half-precision rows, and every assign pass can reseed, so neither plays a part.
     """
     if scatter == "full":
-        return "fused" if n_features <= WIDEST_FUSED_FULL else "products"
-    fits = n_features <= WIDEST_FUSED and n_slots * n_features**2 <= MOST_FUSED_WORK
-    return "fused" if fits else "products"
+        fits = n_features <= WIDEST_FUSED_FULL
+    else:
+        fits = n_features <= WIDEST_FUSED and n_slots * n_features**2 <= MOST_FUSED_WORK
+    return "fused" if fits else "screen" if name == "assign" else "products"
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Layout:
     dtype: np.dtype
     n_features: int
     scatter: Scatter | None
+    half: str | None = None  # the format of rows that are stored in half precision
 
     @property
     def width(self) -> int:
@@ -89,6 +94,7 @@ class Layout:
         return Program.of(
             f"{self.name}.cu",
             self.dtype,
+            self.half,
             WIDTH=self.width,
             THREADS=self.threads,
             ROWS_PER_THREAD=self.rows_per_thread,

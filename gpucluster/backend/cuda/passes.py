@@ -1,4 +1,4 @@
-"""What the two routes of a pass share: what is asked of them, and how their result is laid out."""
+"""What the routes of a pass share: what is asked of them, and how their result is laid out."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpucluster.backend.cuda.programs import NULL, dense
+from gpucluster.backend.cuda.programs import NULL, address, dense
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -18,9 +18,11 @@ from gpucluster.backend.records import (
     GaussianSums,
     Moments,
     PassName,
+    ReseedingSums,
     RowScores,
     Scatter,
 )
+from gpucluster.backend.stored import StoredMatrix
 
 BLOCKS_PER_MULTIPROCESSOR = 16  # a few waves, which evens out models of different sizes
 RANKS = {None: 0, "diagonal": 1, "full": 2}
@@ -32,7 +34,6 @@ class Resources:
     xp: Any
     n_multiprocessors: int
     budget: int  # the values in a tile
-    tf32: bool  # whether its tensor cores multiply float32
 
     @property
     def n_blocks(self) -> int:
@@ -47,6 +48,7 @@ class Request:
     anchored: bool = False
     moments: bool = True
     m: float = 0.0
+    reseeding: bool = False  # whether an assign pass also finds the rows that empty clusters take
 
     @classmethod
     def of(cls, name: PassName, models: Any, *options: Any) -> Self:
@@ -75,7 +77,9 @@ class DevicePass(ABC):
         self.xp = xp = resources.xp
         self.resources, self.request, self.dtype = resources, request, block.X.dtype
         (self.P, self.K), (self.n, self.d) = shape, block.X.shape
-        self.block = block.map(lambda array: dense(xp, array, self.dtype))
+        self.block = block.map(
+            lambda array: array if isinstance(array, StoredMatrix) else dense(xp, array, self.dtype)
+        )
         self.offset = dense(xp, offset, np.float64)
 
     @abstractmethod
@@ -98,7 +102,9 @@ class DevicePass(ABC):
         shape = self.P, self.n
         return RowScores(self.xp.empty(shape, np.int32), self.xp.empty(shape, self.dtype))
 
-    def _blank_sums(self, n_tallies: int, n_scalars: int) -> tuple[Array, Any]:
+    def _blank_sums(
+        self, n_tallies: int, n_scalars: int, gains: Moments | None
+    ) -> tuple[Array, Any]:
         """Return a buffer as `results.cuh` lays it out, and the sums that are views of it."""
         request, slots = self.request, (self.P, self.K)
         shapes: list[tuple[int, ...]] = []
@@ -116,6 +122,8 @@ class DevicePass(ABC):
             return buffer, GaussianSums(scalars[0], scalars[1], scalars[2])
         second = parts[n_tallies + 1] if request.scatter else None
         moments = Moments(parts[0], parts[n_tallies], second)
+        if request.reseeding:
+            return buffer, ReseedingSums(moments, parts[1], gains=gains)
         if request.name == "assign":
             return buffer, AssignSums(moments, parts[1], parts[2] if request.anchored else None)
         if request.name == "gaussian":
@@ -128,5 +136,5 @@ def weighing(weights: Array | None, masks: Array | None) -> tuple[Any, ...]:
 
     Masks go by address and strides, so that a view of one mask for all is never copied.
     """
-    address, strides = (NULL, (0, 0)) if masks is None else (masks.data.ptr, masks.strides)
-    return NULL if weights is None else weights, np.uint64(address), *map(np.int64, strides)
+    strides = (0, 0) if masks is None else masks.strides
+    return NULL if weights is None else weights, address(masks), *map(np.int64, strides)

@@ -18,6 +18,7 @@ NULL = np.uint64(0)
 
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 _C_TYPES = {"float32": "float", "float64": "double"}
+_HALF_TYPES = {"float16": "Float16", "bfloat16": "BFloat16"}
 
 
 def kernel_directory() -> Path:
@@ -51,7 +52,9 @@ class Program:
     constants: tuple[tuple[str, object], ...] = ()
 
     @classmethod
-    def of(cls, file: str, dtype: DTypeLike, **constants: object) -> Self:
+    def of(cls, file: str, dtype: DTypeLike, half: str | None = None, **constants: object) -> Self:
+        """Specialise for rows that are computed in `dtype`, and may be stored in `half`."""
+        constants |= {"HALF": _HALF_TYPES[half]} if half else {}
         return cls(file, (("REAL", _C_TYPES[np.dtype(dtype).name]), *constants.items()))
 
     @property
@@ -77,6 +80,11 @@ def _kernel(xp: Any, program: Program, name: str) -> Any:
 def dense(xp: Any, array: Array | None, dtype: DTypeLike) -> Array:
     """Return `array` as a kernel reads it, which is without regard to strides, or else NULL."""
     return NULL if array is None else xp.ascontiguousarray(array, dtype)
+
+
+def address(array: Array | None) -> np.uint64:
+    """Return a pointer for a kernel that does not take the array by its dtype, or else NULL."""
+    return NULL if array is None else np.uint64(array.data.ptr)
 
 
 def ceil_div(count: int, size: int) -> int:

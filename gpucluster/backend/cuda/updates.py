@@ -1,4 +1,4 @@
-"""The solvers' updates on a device: one launch each, with no transfer and no wait."""
+"""The solvers' updates on a device, with no transfer and no wait."""
 
 from typing import Any
 
@@ -29,7 +29,8 @@ from gpucluster.backend.states import Descent, Mixtures, Moving, Progress, Smoot
 
 MOST_THREADS = 256
 VALUES_PER_THREAD = 4
-SCALES_BYTES = 24
+VALUES_PER_BLOCK = 1 << 13  # of a model's centres: with more, several blocks move them
+SCALES_BYTES, MOVES_BYTES = 24, 24
 LARGEST_WHITENED = 128  # by one block; a larger matrix is halved until its parts are this small
 
 _SHARED = "RUNNING", "CONVERGED", "SPENT", "LEAST_REMAINDER", "LEAST_WEIGHT", "WILD_SPREAD"
@@ -39,6 +40,7 @@ UPDATES = Program.of(
     np.float64,
     MOST_THREADS=MOST_THREADS,
     SCALES_BYTES=SCALES_BYTES,
+    MOVES_BYTES=MOVES_BYTES,
     **{name: getattr(states, name) for name in _SHARED + _RIDGES},
 )
 _NO_JUDGING = (*[NULL] * 8, np.int64(0), np.float64(0), *[NULL] * 3)
@@ -72,23 +74,33 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
     gains = sums.gains if isinstance(sums, ReseedingSums) else None
     gained = (None, None) if gains is None else (gains.counts, gains.first)
     out = xp.empty((P, K, d), np.float64), xp.empty((P, K), np.bool_), xp.empty((P, 2), np.int32)
+    lanes = min(WARP, floor_power_of_two(d))
+    n_blocks = min(
+        ceil_div(K * d, VALUES_PER_BLOCK), ceil_div(K * lanes, MOST_THREADS), LONGEST_GRID_SIDE
+    )
+    parts = xp.empty((P, n_blocks, MOVES_BYTES), np.uint8) if n_blocks > 1 else NULL
+    state = dense(xp, centres.active, np.bool_), dense(xp, before.status, np.int32)
+    squares, objective = _doubles(xp, *errors)
+    stopping = np.int64(rule.stopping.max_iter), np.float64(rule.stopping.tol)
     _launch(
         xp,
         "move",
-        (P,),
+        (P, n_blocks),
         K * d,
         dense(xp, centres.points, np.float64),
-        dense(xp, centres.active, np.bool_),
-        dense(xp, before.status, np.int32),
-        *_doubles(xp, moments.counts, moments.first, *gained, *errors),
-        *map(np.int32, (K, d, min(WARP, floor_power_of_two(d)))),
-        np.int64(rule.stopping.max_iter),
-        np.float64(rule.stopping.tol),
+        *state,
+        *_doubles(xp, moments.counts, moments.first, *gained),
+        *(squares, objective),
+        *map(np.int32, (K, d, lanes)),
+        *stopping,
         dense(xp, rule.offset, np.float64),
-        np.float64(rule.eps),
-        np.bool_(rule.unit),
+        *(np.float64(rule.eps), np.bool_(rule.unit)),
+        parts,
         *out,
     )
+    if n_blocks > 1:
+        given = parts, np.int32(n_blocks), *state, objective, np.int32(K), *stopping
+        _launch(xp, "finish_move", (P,), K, *given, *out[1:])
     return Descent(centres.at(*out[:2]), out[2])
 
 

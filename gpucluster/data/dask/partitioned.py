@@ -94,7 +94,7 @@ class PartitionedRows(Rows):
     @cached_property
     def census(self) -> Census:
         with self._refusing_in_order():
-            return self.reduce(Census.of)
+            return super().census
 
     def keep(self, blocks: da.Array, weights: da.Array | None) -> None:
         """Load X and its weights once for all passes. Dask recomputes any it loses."""

@@ -20,7 +20,7 @@ from gpucluster.backend.records import Block, Centres
 from tests.backend.cuda.devices import cupy_on
 from tests.backend.cuda.emulator import Emulator
 
-SCREEN = ["convert", "square_rows", "nearest"]
+SCREEN = ["convert", "narrow_rows", "nearest", "count_labels", "open_buckets", "fill_buckets"]
 
 
 @pytest.mark.slow_but("65-diagonal")
@@ -29,10 +29,10 @@ SCREEN = ["convert", "square_rows", "nearest"]
     [
         (1, None, "fused", ["pack", "sums", "finish"]),
         (32, "full", "fused", ["pack", "sums", "finish"]),
-        (33, "full", "products", [*SCREEN, "moments", "scatter", "gather"]),
+        (33, "full", "screen", [*SCREEN, "moments", "scatter", "gather"]),
         (64, "diagonal", "fused", ["pack", "sums", "finish"]),
-        (65, "diagonal", "products", [*SCREEN, "moments", "gather"]),
-        (1000, None, "products", [*SCREEN, "moments", "gather"]),
+        (65, "diagonal", "screen", [*SCREEN, "moments", "gather"]),
+        (1000, None, "screen", [*SCREEN, "moments", "gather"]),
     ],
 )
 def test_routes(machine, n_features, scatter, route, kernels):
@@ -47,7 +47,8 @@ def test_routes(machine, n_features, scatter, route, kernels):
 
 def test_very_many_slots_take_products_unless_they_are_narrow():
     assert choose_route(64, 4096, None) == choose_route(8, 100_000, None) == "fused"
-    assert choose_route(64, 4097, None) == choose_route(32, 20_000, "diagonal") == "products"
+    assert choose_route(64, 4097, None) == choose_route(32, 20_000, "diagonal") == "screen"
+    assert choose_route(64, 4097, None, "fuzzy") == "products"
 
 
 @pytest.mark.parametrize(("n_rows", "n_models"), [(100, 256), (20_000, 1), (5_000, 8)])
@@ -117,7 +118,7 @@ def test_pytorch_is_asked_for_its_cached_blocks_only_when_memory_is_short(machin
     [
         ("gaussian, full", Shape(1100, 7, 1, 150), 300_000),
         ("gaussian, diagonal", Shape(400, 65, 2, 3), 60_000),
-        ("assign", Shape(2600, 65, 2, 3), 60_000),
+        ("assign", Shape(2600, 65, 2, 3), 66_000),
         ("fuzzy, rows", Shape(2600, 65, 2, 3), 60_000),
         ("gaussian, full", Shape(2600, 33, 2, 3), 60_000),
     ],
@@ -139,7 +140,7 @@ def test_a_later_step_retries_too(machine):
     centres = Centres(problem.centres.points, problem.centres.active).map(backend.upload)
     step = backend.repeated("assign", problem.block.map(backend.upload), backend.xp.zeros(65))
     first = backend.download(step(centres).squares)
-    machine.largest_allocation = 60_000
+    machine.largest_allocation = 66_000
     np.testing.assert_allclose(backend.download(step(centres).squares), first, rtol=1e-5)
     assert backend.tile_values() <= 1 << 15
 

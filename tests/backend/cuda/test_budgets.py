@@ -13,18 +13,25 @@ from sklearn.datasets import make_blobs
 
 import gpucluster
 from gpucluster.backend.cuda import CudaBackend, programs
-from gpucluster.backend.cuda.fused import FusedPass, ReseedingPass
+from gpucluster.backend.cuda.fused import FusedPass
 from gpucluster.backend.cuda.passes import Request, Resources
+from gpucluster.backend.cuda.screen import ScreenedPass
 from gpucluster.backend.records import Block, Centres, Gaussians, ReseedingSums
 from gpucluster.backend.simd import SimdBackend
 from gpucluster.data import Chunk, ResidentRows, open_rows
+from gpucluster.data.local import HalfRows
+from gpucluster.data.summary import Summary
+from gpucluster.solvers.iteration import Schedule
+from gpucluster.solvers.lloyd import lloyd
 from gpucluster.solvers.reseeding import gains
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus
-from tests.backend.cuda.emulator import Emulator
+from tests.backend.cuda.emulator import Emulator, watch
 
 pytest.importorskip("cupy")
 
 from tests.backend.cuda.standin import operand, rules
+
+FLOAT16 = 2  # as cuBLAS numbers it
 
 
 def on_the_cpu(plan, method, models, host):
@@ -35,7 +42,7 @@ def on_the_cpu(plan, method, models, host):
     if method == "rows":
         return getattr(chunk, f"{request.name}_rows")(models, *[request.m] * (request.m > 0))
     sums = getattr(chunk, request.name)(models, *options[request.name])
-    if not isinstance(plan, ReseedingPass):
+    if not request.reseeding:
         return sums
     empty, gained = models.active & (sums.moments.counts == 0), sums.moments.map(np.zeros_like)
     if empty.any():
@@ -73,8 +80,8 @@ def delegate(monkeypatch, view, unexecuted):
 
         return run
 
-    for kind, method in (FusedPass, "rows"), (FusedPass, "sums"), (ReseedingPass, "sums"):
-        monkeypatch.setattr(kind, method, delegated_pass(method, getattr(kind, method)))
+    for method in ("rows", "sums"):
+        monkeypatch.setattr(FusedPass, method, delegated_pass(method, getattr(FusedPass, method)))
     for method in ("move", "factor", "maximise", "improve"):
         launch = getattr(CudaBackend, method)
         monkeypatch.setattr(CudaBackend, method, delegated_update(method, launch))
@@ -110,9 +117,9 @@ def test_a_default_fit_keeps_within_its_budget(machine, monkeypatch, name, launc
 def large(machine, monkeypatch):
     """A backend on a device of a real size, which computes nothing and touches no memory."""
 
-    def noted(handle, a_op, b_op, m, n, k, *rest):
+    def noted(handle, a_op, b_op, m, n, k, alpha, A, a_type, *rest):
         machine.traffic.launches += 1
-        machine.traffic.products.append((m, n, k))
+        machine.traffic.products.append((m, n, k, a_type))
 
     machine.n_multiprocessors, backend = 108, CudaBackend()
     monkeypatch.setattr(backend.xp.cuda.cublas, "gemmEx", noted)
@@ -139,8 +146,47 @@ def test_a_wide_assign_pass_is_a_few_large_products(machine, large, n, P, launch
     centres = Centres(empty((P, 1000, 768)), empty((P, 1000), bool))
     large.assign(Block(empty((n, 768), np.float32)), centres)
     assert traffic.launches <= launches
-    assert min(n_rows for _, n_rows, _ in traffic.products) >= 2048
-    assert sum(n_slots * n_rows for n_slots, n_rows, _ in traffic.products) == P * 1000 * n
+    assert min(n_rows for _, n_rows, *_ in traffic.products) >= 2048
+    assert sum(n_slots * n_rows for n_slots, n_rows, *_ in traffic.products) == P * 1000 * n
+
+
+def test_a_step_with_many_centres_on_a_million_half_precision_rows(machine, large):
+    offset, empty = np.zeros(768, np.float32), large.xp.empty
+    X = large.feed(np.dtype(np.float16), offset, False).send(empty((10**6, 768), np.float16))
+    rows = HalfRows(Chunk(large, Block(X), large.xp.zeros(768)), offset)
+    rows.summary = Summary(1, 1, 1, offset, offset)
+    centres, traffic = Centres(empty((1, 4096, 768)), empty((1, 4096), bool)), machine.record()
+    lloyd(rows, centres, Schedule(1, tol=1e-4))
+    assert traffic.launches < 200
+    assert traffic.syncs <= 2
+    assert {dtype for *_, dtype in traffic.products} == {FLOAT16}
+    assert traffic.kernels[-2:] == ["move", "finish_move"]
+    assert traffic.largest_array < X.nbytes / 5
+
+
+@pytest.mark.slow
+def test_a_step_reads_each_label_twice(machine, monkeypatch):
+    def watched(plan, labels, weights):
+        counters.append(watch(operand(labels)))
+        kept.append(labels)  # or another array would take its place
+        return sort(plan, labels, weights)
+
+    counters, kept, sort = [], [], ScreenedPass._sorted
+    monkeypatch.setattr(ScreenedPass, "_sorted", watched)
+    X = make_blobs(500, 65, random_state=0)[0].astype(np.float32)
+    rows = open_rows(X, None, CudaBackend())
+    machine.emulator = Emulator(check="races")
+    lloyd(rows, Centres(X[None, :100], np.ones((1, 100), bool)), Schedule(1))
+    assert counters[-1].bytes_read == 2 * kept[-1].nbytes
+
+
+def test_a_fit_that_samples_its_seeds_builds_few_modules(machine, monkeypatch):
+    delegate(monkeypatch, operand, no_kernels)
+    X = make_blobs(40_000, 16, centers=8, random_state=0)[0].astype(np.float32)
+    traffic, before = machine.record(), programs._module.cache_info().misses
+    gpucluster.KMeans(8, backend="cupy", random_state=0).fit(X)
+    assert "list_candidates" in traffic.kernels
+    assert programs._module.cache_info().misses - before + len(traffic.operations) <= 12
 
 
 def test_seeding_hundreds_of_centres_is_two_launches_each_for_a_whole_population(machine):
@@ -153,6 +199,6 @@ def test_seeding_hundreds_of_centres_is_two_launches_each_for_a_whole_population
 
 @pytest.mark.parametrize(("n", "n_blocks"), [(10**7, 108), (5000, 7)])
 def test_the_last_running_model_has_a_block_for_each_multiprocessor(large, n, n_blocks):
-    resources, block = Resources(large.xp, 108, 1 << 24, True), Block(large.xp.empty((n, 8), "f4"))
+    resources, block = Resources(large.xp, 108, 1 << 24), Block(large.xp.empty((n, 8), "f4"))
     plan = FusedPass(resources, Request("assign"), block, (256, 10), None)
     assert plan.blocks_per_model == n_blocks

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpucluster.backend import select_backend
 from gpucluster.backend.cuda import columns
+from gpucluster.backend.lottery import Odds, candidates
 from gpucluster.backend.records import Block
 from gpucluster.data import summary
 
@@ -13,7 +14,7 @@ DTYPES = ["float32", "float64"]
 
 
 def awkward_rows(dtype, n=157):
-    """Columns that are continuous, on a grid, constant, holed and wild, and weights with zeros."""
+    """Continuous, gridded, constant, incomplete and outlying columns, and weights with zeros."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n, 5))
     X[:, 1], X[:, 2], X[::3, 3], X[0, 4] = X[:, 1].round() / 4, 7, np.nan, -1e12
@@ -44,6 +45,20 @@ def check_arithmetic(backend, dtype):
     for array in (X, X[:, 0].copy(), X.T.copy().T):
         taken = backend.take(backend.upload(array), backend.upload(positions))
         assert_array_equal(backend.download(taken), array[positions], strict=True)
+
+
+def check_candidates(backend, dtype):
+    rng, odds = np.random.default_rng(0), Odds(3.0, 0.02, 0.05, 1010, 2**62 - 7)
+    rows = Block(rng.exponential(size=700), rng.integers(0, 3, 700)).map(lambda a: a.astype(dtype))
+    for block in (rows, Block(rows.X)):
+        there, wanted = block.map(backend.upload), candidates(block.X, block.weights, 1000, odds)
+        assert 50 < np.isfinite(wanted.priorities).sum() < len(wanted.positions) < 300
+        backend.candidates(there.X, there.weights, 1000, odds).map(assert_allclose, wanted)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_candidates_for_a_sample(backend, dtype):
+    check_candidates(backend, dtype)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

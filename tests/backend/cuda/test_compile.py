@@ -6,7 +6,15 @@ import pytest
 
 pytest.importorskip("cuda.bindings")
 
-from benchmarks.kernels import ARCHITECTURES, DTYPES, OTHER_PROGRAMS, SCATTERS, build, widths
+from benchmarks.kernels import (
+    ARCHITECTURES,
+    DTYPES,
+    FORMATS,
+    OTHER_PROGRAMS,
+    SCATTERS,
+    build,
+    widths,
+)
 from gpucluster.backend.cuda import programs
 from gpucluster.backend.cuda.layout import Layout
 from tests.backend.cuda.emulator import KERNEL_NAME
@@ -20,13 +28,13 @@ def builds():
     Dtypes and scatters take turns; ``benchmarks/kernels.py --all`` builds the full product.
     """
     for name, scatters in SCATTERS.items():
-        forms = list(product(scatters, DTYPES))
+        forms = list(product(scatters, FORMATS[:3]))
         for position in (0, 3, -1):
             turns = zip(range(max(len(forms), len(ARCHITECTURES))), cycle(forms))
-            for turn, (scatter, dtype) in turns:
-                layout = Layout(name, dtype, widths(scatter)[position], scatter)
+            for turn, (scatter, (dtype, half)) in turns:
+                layout = Layout(name, dtype, widths(scatter)[position], scatter, half)
                 architecture = ARCHITECTURES[(turn + position) % len(ARCHITECTURES)]
-                label = f"{name}-{scatter}-{dtype}-{layout.width}-{architecture}"
+                label = f"{name}-{scatter}-{half or dtype}-{layout.width}-{architecture}"
                 yield pytest.param(layout.program, architecture, id=label)
     for (number, program), architecture in product(enumerate(OTHER_PROGRAMS), ARCHITECTURES):
         yield pytest.param(program, architecture, id=f"{program.file}-{number}-{architecture}")

@@ -8,8 +8,9 @@ import pytest
 from gpucluster.backend.cuda import CudaBackend, products
 from gpucluster.backend.cuda.layout import Layout
 from gpucluster.backend.cuda.passes import Request, Resources
-from gpucluster.backend.cuda.products import FEWEST_ROWS, ProductPass, cut_products
-from gpucluster.backend.cuda.programs import LONGEST_GRID_SIDE, read_source
+from gpucluster.backend.cuda.products import ProductPass
+from gpucluster.backend.cuda.programs import LONGEST_GRID_SIDE, NULL, read_source
+from gpucluster.backend.cuda.wide import FEWEST_ROWS, cut_products
 from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
 from gpucluster.backend.records import Block
 from tests.backend.cuda.devices import CAN_SIMULATE
@@ -38,14 +39,14 @@ def last_block_of_rows(X, grid, bug):
     assert bug is None or code.count(bug[0]) == 1
     slots, n_active = np.zeros((P, 1, layout.slot_bytes), np.uint8), np.ones(P, np.int32)
     labels, costs = untouched((P, n), np.int32), untouched((P, n), X.dtype)
-    arguments = X, np.int64(n), np.int32(d), slots, n_active, np.int32(1), labels, costs
+    arguments = X, NULL, NULL, np.int64(n), np.int32(d), slots, n_active, np.int32(1), labels, costs
     emulator = Emulator(edit=bug, last_block=True)
     emulator.launch(code, options, "rows", grid, (layout.threads,), arguments)
     return costs
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bug", [None, ("start * source.d", "int(start * source.d)")])
+@pytest.mark.parametrize("bug", [None, ("X + start * d", "X + int(start * d)")])
 def test_rows_past_32_bits_of_values_are_read(bug):
     tile_rows = Layout("assign", np.dtype(np.float32), 16, None).tile_rows
     X = untouched((9 * LONGEST_GRID_SIDE * tile_rows, 16), np.float32)
@@ -74,9 +75,9 @@ def test_a_tile_longer_than_the_grid_is_launched_on_a_legal_one(machine, monkeyp
     problem = Problem.draw(Shape(1, 1, 1, 2), "float32").map(xp.asarray)
     models, options = (problem.full, ()) if name == "gaussian" else (problem.centres, (2.0,))
     request = Request.of(name, models, *options)
-    ProductPass(Resources(xp, 1, 1 << 24, True), request, block, (1, 2)).rows(models)
+    ProductPass(Resources(xp, 1, 1 << 24), request, block, (1, 2)).rows(models)
     kernel = "whitened_distances" if name == "gaussian" else "distances"
-    assert grids[kernel][1] == grids["shares"][1] == LONGEST_GRID_SIDE
+    assert grids[kernel][1] == grids["memberships"][1] == LONGEST_GRID_SIDE
 
 
 @pytest.mark.parametrize("name", ["fuzzy, rows", "gaussian, full, rows"])
@@ -99,16 +100,17 @@ def test_wide_products_are_few_and_have_many_rows(n_rows, n_models, most_product
     assert max(lengths) * max(sizes) * 1000 <= 1.001 * most
 
 
-@pytest.mark.parametrize(("major", "tf32"), [(7, False), (8, True)])
-def test_a_wide_assign_pass_adds_its_moments_once(machine, monkeypatch, major, tf32):
-    machine.major, backend = major, CudaBackend()
+def test_a_wide_assign_pass_screens_in_half_precision_and_sums_once(machine, monkeypatch):
+    backend = CudaBackend()
     monkeypatch.setattr(backend, "tile_values", lambda: 2000)
-    problem = Problem.draw(Shape(300, 65, 2, 3), "float32").map(backend.upload)
+    problem = Problem.draw(Shape(300, 65, 2, 40), "float32").map(backend.upload)
     traffic = machine.record()
     backend.assign(problem.block, problem.centres)
-    assert traffic.kernels == ["convert", *["square_rows", "nearest"] * 3, "moments", "gather"]
-    assert traffic.products == [(6, 100, 65, tf32)] * 3
-    assert traffic.launches == len(traffic.kernels) + 3 + 3  # the products, and zeroing the sums
+    screen = ["narrow_rows", "nearest", "nearest"]
+    sort = ["count_labels", "open_buckets", "fill_buckets"]
+    assert traffic.kernels == ["convert", *screen * 2, *sort, "moments", "gather"]
+    assert traffic.products == [(40, 150, 72, "float16")] * 4
+    assert traffic.launches == len(traffic.kernels) + 4 + 4  # the products, and zeroing the sums
     traffic = machine.record()
     backend.fuzzy(problem.block, problem.centres, 2.0)
-    assert {in_tf32 for *_, in_tf32 in traffic.products} == {False}
+    assert {dtype for *_, dtype in traffic.products} == {"float32"}

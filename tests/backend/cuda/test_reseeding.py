@@ -48,7 +48,12 @@ def check_gains(backend, n=1300, d=3, dtype="float32"):
 
 @pytest.mark.parametrize(
     ("n", "d", "dtype", "n_blocks"),
-    [(1300, 3, "float32", 1), (1300, 7, "float64", 10), (4500, 29, "float64", 400)],
+    [
+        (1300, 3, "float32", 1),
+        (1300, 7, "float64", 10),
+        (4500, 29, "float64", 400),
+        (700, 65, "float32", 1),
+    ],
 )
 def test_empty_clusters_take_the_farthest_rows_in_order(
     backend, monkeypatch, n, d, dtype, n_blocks

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.skipif(not CAN_SIMULATE, reason="needs Linux, g++ and C
 
 ASSIGN, GAUSSIAN, FUZZY, WHITEN = ("assign",), ("gaussian, diagonal",), ("fuzzy",), ("whiten",)
 UPDATES = tuple(name for name in PASSES if name.startswith(("move", "factor", "M-step")))
+MOVES = tuple(name for name in UPDATES if name.startswith("move"))
 FULL, SCATTER = ("gaussian, full",), ("assign, full scatter",)
 
 SOUND = {
@@ -40,7 +41,32 @@ WRONG_RESULTS = {
     "rows skipped": Trial(FUZZY, bug=("Index(gridDim.y) * TILE_ROWS", "3 * TILE_ROWS")),
     "cancellation": Trial(FUZZY, WIDE, bug=("UNCANCELLED = 0.125", "UNCANCELLED = -1")),
     "a trusted ranking": Trial(ASSIGN, RANKED, bug=("if (certain) return", "return")),
-    "TF32 taken for float32": Trial(ASSIGN, CLOSE, bug=("Real(product_error)", "Real(0)")),
+    "float16 taken for float32": Trial(ASSIGN, CLOSE, bug=("Real(product_error)", "Real(0)")),
+    "narrow_rows: no scaling": Trial(
+        ("ranges",), bug=("sqrt(fmax(square, T(UNDERFLOW_LOSS)))", "SCREEN_LENGTH")
+    ),
+    "narrow_rows: no padding": Trial(
+        ASSIGN, CLOSE, bug=("x[j] * factor : 0", "x[j] * factor : 999")
+    ),
+    "count_labels: rows skipped": Trial(
+        ASSIGN, CLOSE, bug=("0) atomicAdd(", "0 && row % 2) atomicAdd(")
+    ),
+    "open_buckets: a row short": Trial(ASSIGN, CLOSE, bug=("{next, size};", "{next, size - 1};")),
+    "fill_buckets: the leader's row for all": Trial(
+        ASSIGN, CLOSE, bug=("place] = row;", "place] = row - lane + leader;")
+    ),
+    "reseed: a row taken twice": Trial(
+        ("reseeding, wide",), bug=("if (strand == threadIdx.x) own = next;", "")
+    ),
+    "move: slots skipped": Trial(MOVES, bug=("+= gridDim.y * at_once", "+= 3 * at_once")),
+    "finish_move: no part is added": Trial(MOVES, bug=("at < n_parts;", "at < 0;")),
+    "half precision: no scale": Trial(("half precision",), bug=("scales[start + further]", "1")),
+    "load: a NaN unseen": Trial(("loading",), bug=("has_nan |= x != x", "has_nan = x != x && !j")),
+    "load: a column skipped": Trial(("loading",), bug=("= stride % d;", "= stride % d + 1;")),
+    "unit_scales: squares overflow": Trial(("loading",), bug=("= warp_max(peak);", "= 1;")),
+    "list_candidates: by the chunk's rows": Trial(
+        ("columns",), bug=("(position + key)", "(row + key)")
+    ),
 }
 
 DIVERGENCE = {
@@ -54,7 +80,7 @@ DIVERGENCE = {
 
 MEMORY_FAULTS = {
     "heap-buffer-overflow": Trial(ASSIGN, bug=("row < n_rows && j <", "j <")),
-    "out of bounds": Trial(FUZZY, bug=("if (k < KEPT_SLOTS) shares", "shares")),
+    "out of bounds": Trial(FUZZY, bug=("if (k < KEPT_SLOTS) memberships", "memberships")),
     "signed integer overflow": Trial(
         WHITEN, bug=("least_pivots + matrix * d", "least_pivots + matrix * (d * (1 << 30) >> 30)")
     ),
@@ -98,7 +124,7 @@ def test_without_any_one_barrier_there_is_a_race(file, barrier):
     trial = {
         "assign": Trial(ASSIGN),
         "columns": Trial(("columns",)),
-        "reseeding": Trial(("reseeding",)),
+        "gains": Trial(("reseeding",)),
         "sparse": Trial(("sparse",)),
         "whiten": Trial(WHITEN),
         "updates": Trial(UPDATES),
@@ -116,7 +142,7 @@ def test_a_race_between_blocks_is_found():
 @pytest.mark.slow_but("rows skipped")
 @pytest.mark.parametrize("trial", WRONG_RESULTS.values(), ids=WRONG_RESULTS)
 def test_a_wrong_result_is_found(trial):
-    assert trial.outcome() == "wrong"
+    assert (replace(trial, bug=None).outcome(), trial.outcome()) == ("right", "wrong")
 
 
 @pytest.mark.slow

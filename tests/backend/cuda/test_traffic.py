@@ -1,10 +1,13 @@
 """What a fit asks of the device, counted by the stand-in."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from gpucluster.backend.cuda import CudaBackend
 from gpucluster.backend.parity import PASSES, Problem, Shape
+from gpucluster.data.summary import probe_positions
 from gpucluster.search.evolution import Encoding
 from tests.backend.cuda.settings import brief
 from tests.catalogue import NAMES, blobs, make
@@ -78,10 +81,11 @@ def test_a_generation_costs_the_same_for_8_models_as_for_256(machine, monkeypatc
 @pytest.mark.slow_but("KMeans", "GaussianMixture", "GeneticKMeans")
 @pytest.mark.parametrize("name", NAMES)
 def test_rows_go_up_once_and_only_final_results_come_back(machine, monkeypatch, name):
-    # What is bounded whatever N is may come back: the weights of the sample that seeds are drawn
-    # from, the sample's partitions that a consensus links, and the graph of AutoCluster's sample.
+    # What is bounded whatever N is may come back: the distances and weights that steer a sample,
+    # the sample's partitions that a consensus links, and the graph of AutoCluster's sample.
     monkeypatch.setattr("gpucluster.solvers.starts.seeding.SEEDING_ROWS", 100)
     monkeypatch.setattr("gpucluster.estimators.probability_accumulation.MOST_ROWS", 100)
+    monkeypatch.setattr("gpucluster.data.rows.probe_positions", partial(probe_positions, size=100))
     X = blobs(N_ROWS, 3, 3)[0]
     traffic = machine.record()
     sampled = {"search_size": 100} if name == "AutoCluster" else {}

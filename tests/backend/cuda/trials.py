@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -24,7 +25,14 @@ from gpucluster.backend.tensor import TensorBackend
 from gpucluster.data import open_rows
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus
 from tests.backend import test_neighbours
-from tests.backend.cuda import test_columns, test_grouping, test_reseeding, test_sparse
+from tests.backend.cuda import (
+    test_columns,
+    test_feed,
+    test_grouping,
+    test_half,
+    test_reseeding,
+    test_sparse,
+)
 from tests.backend.cuda.devices import simulation
 from tests.backend.cuda.emulator import Emulator, KernelFault, sanitizer_environment
 
@@ -34,7 +42,7 @@ BROAD = Shape(n_rows=135, n_features=29, n_models=2, n_slots=3)
 WIDE = Shape(n_rows=135, n_features=131, n_models=2, n_slots=3, separation=1e4)
 # Each block takes several windows of rows, and several batches of members.
 LONG = Shape(n_rows=600, n_features=33, n_models=2, n_slots=8)
-# The product form ranks these centres: in the first not at all, in the second but for TF32.
+# The product form ranks these centres: in the first not at all, in the second but for float16.
 RANKED = Shape(n_rows=300, n_features=15, n_models=2, n_slots=12, separation=1e4)
 CLOSE = Shape(n_rows=135, n_features=65, n_models=2, n_slots=12, separation=140)
 
@@ -55,11 +63,16 @@ class Trial:
         with (
             simulation(emulator=Emulator(check=check, edit=self.bug), n_multiprocessors=4),
             patch.object(cuda.passes, "BLOCKS_PER_MULTIPROCESSOR", 1),
+            patch.object(cuda.screen, "SEGMENT_ROWS", 64),
+            patch.object(cuda.stored, "MOST_BLOCKS", 2),
+            patch.object(cuda.updates, "VALUES_PER_BLOCK", 300),
         ):
             try:
                 error = max(_error(cuda.CudaBackend(), name, problem) for name in self.passes)
             except KernelFault as fault:
                 return str(fault)
+            except AssertionError:
+                return "wrong"
         return "right" if error <= TOLERANCES[self.dtype] else "wrong"
 
 
@@ -67,6 +80,7 @@ def _check_columns(backend):
     for dtype in test_columns.DTYPES:
         test_columns.check_gaps(backend, test_columns.awkward_rows(dtype, 40))
         test_columns.check_arithmetic(backend, dtype)
+        test_columns.check_candidates(backend, dtype)
 
 
 def _check_grouping(backend):
@@ -87,7 +101,11 @@ def _check_seeding(backend):
 OTHER_CHECKS = {
     "columns": _check_columns,
     "grouping": _check_grouping,
+    "half precision": test_half.check_passes,
+    "loading": test_feed.check_loading,
+    "ranges": test_half.check_ranges,
     "reseeding": test_reseeding.check_gains,
+    "reseeding, wide": partial(test_reseeding.check_gains, n=700, d=65),
     "seeding": _check_seeding,
     "sparse": test_sparse.check_labels,
 }

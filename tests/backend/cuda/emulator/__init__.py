@@ -83,6 +83,17 @@ def sanitizer_environment():
     return {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options}
 
 
+def watch(array):
+    """Start to count the bytes of `array` that kernels read, under ``check="races"``."""
+    counter = _Watch.in_dll(_scheduler(), "watch")
+    counter.begin, counter.end, counter.bytes_read = *np.lib.array_utils.byte_bounds(array), 0
+    return counter
+
+
+class _Watch(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_uint64) for name in ("begin", "end", "bytes_read")]
+
+
 class _Launch(ctypes.Structure):
     _fields_ = [
         ("kernel", ctypes.c_void_p),

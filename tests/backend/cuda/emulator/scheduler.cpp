@@ -12,6 +12,7 @@
 #include "races.h"
 
 Place place;
+Watch watch;
 
 namespace {
 
@@ -123,12 +124,13 @@ bool within(const void* address, const void* begin, const void* end) {
 }
 
 void touch(const char* address, std::size_t size, bool writes) {
+  if (!writes && within(address, watch.begin, watch.end)) watch.bytes_read += size;
   if (within(address, stacks, stacks + MOST_THREADS) || within(address, &place, &place + 1)) return;
   const bool shared = within(address, launch->shared_begin, launch->shared_end);
   const auto first = reinterpret_cast<std::uintptr_t>(address);
   for (auto word = first / 4; word <= (first + size - 1) / 4; ++word) {
-    // Neighbouring flags may belong to different threads, so single bytes have keys of their own.
-    if (race_checker.races(now, size == 1 ? ~first : word, writes, shared)) {
+    // Neighbouring flags and halves may belong to different threads, so they have their own keys.
+    if (race_checker.races(now, size < 4 ? ~first : word, writes, shared)) {
       fault = shared ? "a race on shared memory" : "a race on global memory";
     }
   }

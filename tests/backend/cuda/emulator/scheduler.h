@@ -20,9 +20,16 @@ struct Place {
   Dim3 thread, block, block_size, grid_size;
 };
 
+// Memory whose reads a build with the race checker counts.
+struct Watch {
+  const char *begin, *end;
+  unsigned long bytes_read;
+};
+
 #pragma GCC visibility push(default)
 extern "C" {
 extern Place place;  // of the running thread
+extern Watch watch;
 
 // Return null, or what the kernel did wrong.
 const char* run_kernel(const Launch* launch);

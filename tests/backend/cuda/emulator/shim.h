@@ -43,18 +43,53 @@ inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(d
 inline float __double2float_ru(double x) {
   return float(x) < x ? __builtin_nextafterf(x, __builtin_inff()) : float(x);
 }
+inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
+
+// The two PTX conversions of halves.cuh: IEEE 754 binary16, rounded to the nearest even.
+inline float from_float16(unsigned short bits) {
+  const int exponent = bits >> 10 & 31, fraction = bits & 1023;
+  const float size = exponent == 31 ? __int_as_float(0x7f800000 | fraction)
+                                    : (fraction + (exponent ? 1024 : 0)) * 0x1p-25f *
+                                          (1 << max(exponent, 1));
+  return bits >> 15 ? -size : size;
+}
+
+inline unsigned short to_float16(float x) {
+  const unsigned bits = __builtin_bit_cast(unsigned, x), sign = bits >> 16 & 0x8000;
+  if (!(fabs(x) < 65520)) return sign | (x == x ? 0x7c00 : 0x7fff);
+  const int exponent = max(int(bits >> 23 & 255) - 127, -14);
+  const int steps = __builtin_rintf(fabs(x) * __int_as_float((137 - exponent) << 23));
+  return sign | (((exponent + 14) << 10) + steps);
+}
+
+// One thread runs at a time. Atomic operations are no race, so the race checker does not see them.
+template <typename T>
+__attribute__((no_sanitize("thread"), noinline)) T atomicAdd(T* address, T value) {
+  static_assert(T(0.5) == 0, "atomic sums of floats would differ between runs");
+  return (*address += value) - value;
+}
+
+__attribute__((no_sanitize("thread"), noinline)) inline void atomicMax(long long* at, long long x) {
+  if (x > *at) *at = x;
+}
+
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 
 inline void __syncthreads(int line = __builtin_LINE()) { wait_for_block(line); }
 
 template <typename T>
-T __shfl_xor_sync(unsigned mask, T value, int offset, int line = __builtin_LINE()) {
+T __shfl_sync(unsigned mask, T value, int lane, int line = __builtin_LINE()) {
   unsigned long long bits = 0;
   __builtin_memcpy(&bits, &value, sizeof value);
-  bits = exchange_in_warp(mask, bits, line)[threadIdx.x % 32 ^ offset];
+  bits = exchange_in_warp(mask, bits, line)[lane];
   __builtin_memcpy(&value, &bits, sizeof value);
   return value;
+}
+
+template <typename T>
+T __shfl_xor_sync(unsigned mask, T value, int offset, int line = __builtin_LINE()) {
+  return __shfl_sync(mask, value, threadIdx.x % 32 ^ offset, line);
 }
 
 inline unsigned lanes_holding(const unsigned long long* values, unsigned value) {

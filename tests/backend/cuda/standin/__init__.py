@@ -13,7 +13,7 @@ import sys
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
-from tests.backend.cuda.standin import cublas
+from tests.backend.cuda.standin import cublas, streams
 from tests.backend.cuda.standin.arrays import ndarray, operand
 from tests.backend.cuda.standin.functions import array_functions, linalg_functions, real_cupy
 from tests.backend.cuda.standin.machine import Device, Machine, installed, machine
@@ -65,7 +65,7 @@ class MemoryPool:
 
 def _device_properties(device):
     name, count = b"a simulated device", machine().n_multiprocessors
-    return {"name": name, "major": machine().major, "minor": 0, "multiProcessorCount": count}
+    return {"name": name, "major": 8, "minor": 0, "multiProcessorCount": count}
 
 
 def _module():
@@ -85,6 +85,10 @@ def _module():
         cuda=SimpleNamespace(
             Device=Device,
             alloc=lambda size: machine().reserve(size),
+            alloc_pinned_memory=streams.alloc_pinned_memory,
+            Event=streams.Event,
+            Stream=streams.Stream,
+            get_current_stream=streams.CurrentStream,
             runtime=runtime,
             cublas=cublas,
             get_cublas_handle=cublas.handle,

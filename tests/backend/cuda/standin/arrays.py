@@ -81,12 +81,18 @@ class ndarray:
         machine().traffic.syncs += 1
         return self._host.copy()
 
+    def set(self, arr, stream):
+        if (arr.shape, arr.dtype) != (self.shape, self.dtype):
+            raise TypeError("set needs a host array of the same shape and dtype.")
+        stream.copy(self._host, arr)
+
     @property
     def device(self):
         return Device(self._device)
 
     @property
     def data(self):
+        machine().use(self._host)
         return SimpleNamespace(ptr=self._host.__array_interface__["data"][0])
 
     @property
@@ -108,6 +114,7 @@ def operand(value):
         raise TypeError(f"Unsupported type {type(value)}: upload it first.")
     if value._device != machine().device:
         raise ValueError(f"The array is on device {value._device}, which is not the current one.")
+    machine().use(value._host)
     return value._host
 
 
@@ -221,6 +228,7 @@ _OPERATORS = "eq ne lt le gt ge neg pos abs invert matmul rmatmul"
 _METHODS = """
     all any argmax argmin argsort astype clip copy cumprod cumsum diagonal dot fill flatten max mean
     min nonzero prod ravel repeat reshape round squeeze std sum swapaxes take trace transpose var
+    view
 """
 _SIDED = [side + name for name in _ARITHMETIC.split() for side in ("", "r", "i")]
 

@@ -1,4 +1,4 @@
-"""The one cuBLAS call that the package makes itself. TF32 cuts its inputs off at ten bits."""
+"""The one cuBLAS call that the package makes itself. Half precision flushes subnormals."""
 
 import ctypes
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from tests.backend.cuda.standin.machine import machine
 
-DATA_TYPES = {0: np.float32, 1: np.float64}
-COMPUTE_TYPES = {68: np.float32, 70: np.float64, 77: np.float32}
-TF32 = 77
+DATA_TYPES = {0: np.float32, 1: np.float64, 2: np.float16}
+COMBINATIONS = {(0, 0, 0, 68), (1, 1, 1, 70), (2, 2, 0, 68)}
+"""Of the types of A, B and C and the type to compute in: those of cuBLAS's that are simulated."""
 
 
 def handle():
@@ -18,15 +18,15 @@ def handle():
 def gemmEx(
     on, a_op, b_op, m, n, k, alpha, A, a_type, lda, B, b_type, ldb, beta, C, c_type, ldc, compute, _
 ):
-    dtype = COMPUTE_TYPES[compute]
-    if on != handle() or {DATA_TYPES[each] for each in (a_type, b_type, c_type)} != {dtype}:
-        raise TypeError("gemmEx needs the current device's handle, and one dtype.")
+    if on != handle() or (a_type, b_type, c_type, compute) not in COMBINATIONS:
+        raise TypeError("gemmEx needs the current device's handle, and types that go together.")
+    given, dtype = DATA_TYPES[a_type], DATA_TYPES[c_type]
     machine().traffic.launches += 1
-    machine().traffic.products.append((m, n, k, compute == TF32))
-    left = _matrix(A, k, m, lda, dtype).T if a_op else _matrix(A, m, k, lda, dtype)
-    right = _matrix(B, n, k, ldb, dtype).T if b_op else _matrix(B, k, n, ldb, dtype)
-    if compute == TF32:
-        left, right = ((side.view(np.int32) & -(1 << 13)).view(dtype) for side in (left, right))
+    machine().traffic.products.append((m, n, k, given.__name__))
+    left = _matrix(A, k, m, lda, given).T if a_op else _matrix(A, m, k, lda, given)
+    right = _matrix(B, n, k, ldb, given).T if b_op else _matrix(B, k, n, ldb, given)
+    if given == np.float16:
+        left, right = (np.where(abs(x) < 2.0**-14, 0, x).astype(dtype) for x in (left, right))
     if [_matrix(scale, 1, 1, 1, dtype).item() for scale in (alpha, beta)] != [1, 0]:
         raise ValueError("Only plain products are simulated.")
     with np.errstate(all="ignore"):

@@ -15,8 +15,9 @@ class Traffic:
     operations: set[tuple] = field(default_factory=set)  # distinct ones: CuPy compiles each
     uploads: list[int] = field(default_factory=list)  # bytes
     downloads: list[int] = field(default_factory=list)  # bytes
-    products: list[tuple] = field(default_factory=list)  # (m, n, k, whether in TF32)
-    syncs: int = 0
+    products: list[tuple] = field(default_factory=list)  # (m, n, k, the dtype of the factors)
+    syncs: int = 0  # waits for all the work on the current stream
+    pinned: list[int] = field(default_factory=list)  # bytes of each buffer
     largest_array: int = 0  # bytes
 
     @property
@@ -32,8 +33,6 @@ class OutOfMemoryError(MemoryError):
 class Machine:
     emulator: Emulator = field(default_factory=Emulator)
     n_multiprocessors: int = 1
-    major: int = 8
-    """Of its compute capability."""
     free_bytes: int = 8 << 30
     """What the driver reports."""
     largest_allocation: int = 8 << 30
@@ -44,6 +43,11 @@ class Machine:
     foreign_free_bytes: int = 0
     """What an allocator that has taken the pool's place holds for reuse."""
     traffic: Traffic = field(default_factory=Traffic)
+    transfers: list = field(default_factory=list)
+    """The copies on other streams that the current one has not waited for."""
+    last_uses: dict = field(default_factory=dict)
+    """For the memory that such copies write, by its id: the time of its last use."""
+    clock: int = 0
     _thread: threading.local = field(default_factory=threading.local)
 
     @property
@@ -59,6 +63,15 @@ class Machine:
         """Start a new record of traffic, and return it."""
         self.traffic = Traffic()
         return self.traffic
+
+    def use(self, host):
+        """Note that the current stream works on this array."""
+        owner = id(host if host.base is None else host.base)
+        if any(transfer.owner == owner for transfer in self.transfers):
+            raise RuntimeError("An array is used before its copy has been waited for.")
+        if owner in self.last_uses:
+            self.clock += 1
+            self.last_uses[owner] = self.clock
 
     def reserve(self, n_bytes):
         """Stand in for raw memory, which is granted only as far as any is free."""

@@ -1,4 +1,4 @@
-// Turn each row's squared distances into its weighted shares, in place, or into a label and a cost.
+// Turn each row's squared distances into weighted memberships, in place, or a label and a cost.
 // The blocks of a model (grid x) stride over the rows (y), a thread to each.
 #pragma once
 #include "membership.cuh"
@@ -7,39 +7,39 @@
 
 static_assert(SCALARS >= Posterior::N_SCALARS && SCALARS >= Membership::N_SCALARS, "room for all");
 
-struct Sharing {
+struct Squares {
   Real* squares;  // (P, K, n) in and out
   Index n;
   int K;
   const Real* lengths;  // (P, K): negative in an unused slot
   Weights weights;
-  bool keep_shares;
+  bool keep_r;
   double* warp_totals;  // (P, blocks per model, WARPS, SCALARS), added to
   int* labels;          // (P, n) out, with `line` between models; or null to sum instead
   Real* costs;          // likewise
   Index line;
 };
 
-// score(square, slot) gives what the Verdict meets.
-template <typename Verdict, typename Score>
-__device__ __forceinline__ void share_out(const Sharing& in, const Verdict& blank, Score score) {
+// score(square, slot) gives what the Scorer meets.
+template <typename Scorer, typename Score>
+__device__ __forceinline__ void apportion(const Squares& in, const Scorer& blank, Score score) {
   const Index model = blockIdx.x, slots = model * in.K, stride = Index(gridDim.y) * THREADS;
   Running scalars[SCALARS] = {};
   for (Index row = Index(blockIdx.y) * THREADS + threadIdx.x; row < in.n; row += stride) {
     Real* squares = in.squares + slots * in.n + row;
-    Verdict verdict = blank;
+    Scorer scorer = blank;
     for (int k = 0; k < in.K; ++k) {
-      if (in.lengths[slots + k] >= 0) verdict.meet(score(squares[k * in.n], slots + k), k);
+      if (in.lengths[slots + k] >= 0) scorer.meet(score(squares[k * in.n], slots + k), k);
     }
     if (in.labels) {
-      in.labels[model * in.line + row] = verdict.best;
-      in.costs[model * in.line + row] = verdict.cost();
+      in.labels[model * in.line + row] = scorer.best;
+      in.costs[model * in.line + row] = scorer.cost();
       continue;
     }
-    const Real factor = verdict.settle(in.weights.of(model, row, in.n), scalars);
-    for (int k = 0; in.keep_shares && k < in.K; ++k) {
+    const Real factor = scorer.settle(in.weights.of(model, row, in.n), scalars);
+    for (int k = 0; in.keep_r && k < in.K; ++k) {
       Real& value = squares[k * in.n];
-      value = in.lengths[slots + k] >= 0 ? factor * verdict.share(score(value, slots + k)) : 0;
+      value = in.lengths[slots + k] >= 0 ? factor * scorer.membership(score(value, slots + k)) : 0;
     }
   }
   if (in.labels) return;
@@ -51,22 +51,22 @@ __device__ __forceinline__ void share_out(const Sharing& in, const Verdict& blan
   }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 1) shares(
-    Real* squares, Index n, int K, const Real* lengths,                            // see Sharing
+extern "C" __global__ void __launch_bounds__(THREADS, 1) memberships(
+    Real* squares, Index n, int K, const Real* lengths,                            // see Squares
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
-    bool keep_shares, double* warp_totals, int* labels, Real* costs, Index line,   // see Sharing
+    bool keep_r, double* warp_totals, int* labels, Real* costs, Index line,   // see Squares
     const Real* log_norms,  // (P, K) for mixtures, or null for fuzzy centres
     const double* cutoffs,  // (P,) or null
     double m) {
   const Weights row_weights{weights, masks, model_stride, row_stride};
-  const Sharing in{
-      squares, n, K, lengths, row_weights, keep_shares, warp_totals, labels, costs, line};
+  const Squares in{
+      squares, n, K, lengths, row_weights, keep_r, warp_totals, labels, costs, line};
   if (log_norms) {
-    share_out(in, Posterior::blank(), [&](Real square, Index slot) {
+    apportion(in, Posterior::blank(), [&](Real square, Index slot) {
       return Posterior::score_of(square, log_norms[slot]);
     });
   } else {
     const auto blank = Membership::blank(m, cutoffs ? cutoffs[blockIdx.x] : infinity());
-    share_out(in, blank, [](Real square, Index) { return Membership::score_of(square); });
+    apportion(in, blank, [](Real square, Index) { return Membership::score_of(square); });
   }
 }
