@@ -142,7 +142,7 @@ def _held(rows: StreamedRows, X: Array, briefly: bool) -> Rows:
     backend, n_values = rows.backend, rows.n_rows * stored_per_row(X)
     # Half precision is chosen to save memory, and a float32 copy would treble it.
     half = is_half(X.dtype) and n_values > WIDENED_VALUES
-    if half and backend.on_device and not rows.sparse:
+    if half and rows.is_fed:
         viewed = rows.from_device and X.flags.c_contiguous
         fits = viewed or backend.has_room(n_values * X.dtype.itemsize, HALF_SHARE)
         return rows.resident(keep_half=True) if fits else rows

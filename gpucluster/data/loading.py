@@ -9,7 +9,7 @@ from gpucluster.backend.device_input import to_host
 from gpucluster.backend.records import Array
 from gpucluster.backend.stored import Extent
 from gpucluster.backend.tensor import TensorBackend
-from gpucluster.data.reading import Reading, is_half
+from gpucluster.data.reading import Reading, is_half, working_dtype
 from gpucluster.data.validation import EXTENTS, check_rows
 
 
@@ -24,6 +24,11 @@ def load_dense(
     keep_half: bool = False,
 ) -> tuple[Array, Extent]:
     """Return checked rows less `offset`, in its dtype. The options are those of `Chunk.load`."""
+    if backend.on_device and not is_built_in(reading):
+        if not X.dtype.isnative or X.dtype.itemsize > 8 or X.dtype.kind == "V":
+            X = X.astype(working_dtype(X.dtype))
+        X = reading.rows(backend.xp, backend.upload(X), offset.dtype, start)
+        reading = Reading(missing=reading.missing)
     if feed := backend.feed(X.dtype, offset, reading.spherical):
         keep_half = keep_half and is_half(X.dtype) and offset.dtype == np.float32
         rows = feed.load(feed.send(X), widen=not keep_half)
@@ -38,6 +43,11 @@ def load_dense(
         backend.by_column("subtract", X, offset.astype(np.float64), centred)
     has_missing = reading.missing == "use" and bool(np.isnan(centred.max()))
     return centred, Extent(check_rows(np, centred, X, start, has_missing), has_missing)
+
+
+def is_built_in(reading: Reading) -> bool:
+    """Tell whether a feed can do all that `reading` does to rows. A subclass may do anything."""
+    return type(reading) is Reading
 
 
 def is_usable(extent: Extent, dtype: np.dtype, reading: Reading) -> bool:

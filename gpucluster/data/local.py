@@ -18,7 +18,7 @@ from gpucluster.backend.records import Array, Block
 from gpucluster.backend.stored import Extent, Feed, StoredMatrix
 from gpucluster.backend.threads import allowed_threads, run_tasks
 from gpucluster.data.chunk import Chunk, Uploads, loaded_weights
-from gpucluster.data.loading import is_usable
+from gpucluster.data.loading import is_built_in, is_usable
 from gpucluster.data.mapped import is_mapped, read_into, read_rows, spill
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.rows import Census, PerRow, Rows, T, uncentred
@@ -160,6 +160,11 @@ class StreamedRows(LocalRows):
     def n_rows(self) -> int:
         return len(self._X)
 
+    @property
+    def is_fed(self) -> bool:
+        """Whether the rows reach a device as they are stored, and are read by its kernels."""
+        return self.backend.on_device and not self.sparse and is_built_in(self.reading)
+
     @cached_property
     def census(self) -> Census:
         census = super().census
@@ -214,7 +219,7 @@ class StreamedRows(LocalRows):
         return list(spans(self.n_rows, stored_per_row(self._X), self.chunk_values))
 
     def _feed(self) -> Feed | None:
-        if self.sparse:
+        if not self.is_fed:
             return None
         return self.backend.feed(self._X.dtype, self.offset, self.reading.spherical)
 
