@@ -7,7 +7,7 @@ import polars as pl
 
 from gpucluster.report.extra import Extra, is_nameable
 from gpucluster.tables.columns import Selection
-from gpucluster.tables.roles import is_whole, reason_to_leave_out
+from gpucluster.tables.roles import CODES, is_whole, reason_to_leave_out
 from gpucluster.tables.table import Table
 
 AMOUNTS = (None, "mostly missing")
@@ -20,6 +20,7 @@ def extras(table: Table, selection: Selection) -> Iterator[Extra]:
     for name in selection.left_out:
         column, dtype = selection.survey.columns[name], table.head[name].dtype
         reason = reason_to_leave_out(table, column, selection.survey.n_rows)
+        reason = CODES if selection.left_out[name] == CODES else reason
         if name in table.vectors or reason in MUTE:
             continue
         if reason in AMOUNTS:

@@ -14,15 +14,24 @@ import gpucluster
 from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
 from gpucluster.cli.job import Job, collect, read_table
-from gpucluster.cli.methods import build_estimator, find_method, k_parameter, lacks_k
+from gpucluster.cli.methods import (
+    build_estimator,
+    find_method,
+    k_parameter,
+    lacks_k,
+    starts_from_points,
+    takes_categories,
+)
 from gpucluster.cli.remote import connect, distribute
 from gpucluster.cli.scaling import choose_scaler, scaled
+from gpucluster.tables.categories import Wishes
 from gpucluster.tables.columns import choose_columns
 from gpucluster.tables.messages import Mistake, count, say
 from gpucluster.tables.output import check_fits
 
 MOST_LABELS_SAVED = 100_000
-SHARED = {"backend", "random_state", "verbose", "max_time", "metric", "missing"}
+MIXED = {"categorical_features", "periods"}
+SHARED = MIXED | {"backend", "random_state", "verbose", "max_time", "metric", "missing"}
 PER_ROW_RESULTS = ("labels_", "outlier_mask_", "scatter_mask_")
 
 
@@ -34,7 +43,7 @@ def run(options: Namespace, scratch: Path) -> None:
         select_backend("cupy")  # a missing GPU is named before the table is read
     with connect(options.scheduler) as client:
         table = read_table(options, scratch)
-        selection = choose_columns(table, options)
+        selection = choose_columns(table, options, _wishes(options, estimator))
         check_fits(options.output, table, selection)
         features = collect(table, selection, estimator, scratch)
         job = Job(options, table, selection, features, scratch)
@@ -53,6 +62,17 @@ def run(options: Namespace, scratch: Path) -> None:
     job.deliver(model, seconds, labels)
 
 
+def _wishes(options: Namespace, estimator: Any) -> Wishes:
+    named = options.categorical or options.period
+    # Starting centres have a value for each column of numbers.
+    unasked = options.categories == "auto" and not named and starts_from_points(estimator)
+    if takes_categories(estimator) and not unasked:
+        return Wishes(options.categories, options.categorical, options.period)
+    if options.categories == "use" or named:
+        raise Mistake("--metric cosine takes plain numbers alone. Drop it, or name no other kind.")
+    return Wishes()
+
+
 def _fit(estimator: Any, job: Job, client: Any) -> Any:
     """Return the fitted model: the estimator, behind a scaler if there is one."""
     _require_rows(job)
@@ -65,6 +85,8 @@ def _fit(estimator: Any, job: Job, client: Any) -> Any:
     if job.selection.used != job.table.columns or not job.table.unnamed >= set(job.table.columns):
         names = job.table.entries(job.selection.used)
         (scaler or estimator).feature_names_in_ = np.array(names, object)
+        if job.selection.is_mixed:
+            estimator._name_columns(names)
     return estimator if scaler is None else Pipeline([("scale", scaler), ("cluster", estimator)])
 
 
@@ -78,6 +100,11 @@ def _prepare(estimator: Any, job: Job, client: Any) -> tuple[Any, Any]:
         if not estimator.__sklearn_tags__().input_tags.sparse:
             raise Mistake(f"{job.table.name} is sparse. Use -m auto, kmeans or genetic-kmeans.")
         return None, X
+    if job.selection.is_mixed:
+        if choice != "auto":
+            say("warning: --scale has no effect. The method scales a mixed table itself.")
+        choice = "none"
+        estimator.set_params(**_column_parameters(job))
     # A vector's entries share a unit, and scaling them would turn the rows' directions.
     has_vectors = not job.table.vectors.keys().isdisjoint(job.selection.used)
     if choice == "auto" and (has_vectors or getattr(estimator, "metric", None) == "cosine"):
@@ -85,6 +112,15 @@ def _prepare(estimator: Any, job: Job, client: Any) -> tuple[Any, Any]:
     scaler = choose_scaler(choice, estimator, X)
     rows = scaled(X, scaler)
     return scaler, rows if client is None else distribute(client, rows)
+
+
+def _column_parameters(job: Job) -> dict[str, Any]:
+    """Tell the estimator, by position, what the columns of the stored rows are."""
+    selection = job.selection
+    at = {n: s.start for n, s in zip(selection.used, job.table.spans(selection.used), strict=True)}
+    levels = {at[name]: column.levels.tolist() for name, column in selection.categories.items()}
+    periods = {at[name]: period for name, period in selection.periods.items()}
+    return {"categorical_features": levels, "periods": periods}
 
 
 def _require_rows(job: Job) -> None:
@@ -103,8 +139,13 @@ def _find_k(estimator: Any, rows: Any) -> int:
     for name in ("init", "means_init", "weights_init"):
         if isinstance(parameters.get(name), list | tuple):
             return len(parameters[name])
-    finder = gpucluster.AutoCluster()
+    finder: Any = gpucluster.AutoCluster()
+    if any(isinstance(parameters.get(name), dict) for name in MIXED) and not takes_categories(
+        finder
+    ):
+        finder = gpucluster.LatentClassMixture()
     shared = {name: parameters[name] for name in SHARED & parameters.keys() & vars(finder).keys()}
     k = finder.set_params(**shared).fit(rows).n_clusters_
-    say(f"This method needs a number of clusters. AutoCluster finds {k}; -k sets another.")
+    name = type(finder).__name__
+    say(f"This method needs a number of clusters. {name} finds {k}; -k sets another.")
     return k

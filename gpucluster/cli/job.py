@@ -9,6 +9,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from gpucluster.backend import select_backend
 from gpucluster.cli.extras import extras
 from gpucluster.cli.labelling import Labeller
@@ -21,6 +23,7 @@ from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.persistence.scaling import final_step, unscale
 from gpucluster.report.contrast import description
 from gpucluster.report.explanation import is_vectors
+from gpucluster.report.subject import titled
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.features import Features, gather
 from gpucluster.tables.messages import Mistake, count, listing, say
@@ -41,7 +44,7 @@ def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -
     features = gather(table, selection, scratch, holes=uses_missing(estimator))
     if not (n_left := selection.survey.n_rows - len(features)):
         return features
-    if uses_missing(estimator):
+    if uses_missing(estimator) or not selection.gaps:
         say(f"No cluster for {count(n_left, 'row')} with no value.")
     else:
         where = listing([f"{name} ({n:,})" for name, n in selection.gaps.items()])
@@ -121,9 +124,14 @@ class Job:
             name: points[:, span if name in table.vectors else span.start]
             for name, span in zip(names, table.spans(names), strict=True)
         }
+        for name, column in self.selection.categories.items():
+            centres[name] = column.levels[column.coded(np, centres[name]).astype(int)]
         nameless = all(name in table.unnamed or name in table.vectors for name in names)
-        opaque = nameless and is_vectors(self.features.X)
-        found = description(labeller.space, labeller.tally, table.entries(names), opaque)
+        schema = labeller.space.schema
+        opaque = nameless and is_vectors(self.features.X) and not schema
+        found = description(
+            labeller.space, labeller.tally, titled(table.entries(names), schema), opaque
+        )
         backend = select_backend(backend_name_for(estimator, self.features.X), gpu_required=False)
         run = Run(
             file=self.table.name,
@@ -135,6 +143,8 @@ class Job:
             seed=estimator.random_state if fitting else None,
             scale="none" if model is estimator else scaling_name(model[0]),
             columns=names,
+            categories=list(self.selection.categories),
+            periods=self.selection.periods,
             left_out=self.selection.left_out,
             n_rows=self.selection.survey.n_rows,
             n_missing=self.selection.survey.n_rows - len(self.features),

@@ -42,6 +42,7 @@ SHORT_FORMS = {
     "consensus": "probability-accumulation",
 }
 K_PARAMETERS = ("n_clusters", "n_components")
+COLUMN_FLAGS = {"categorical_features": "--categorical A,B", "periods": "--period COLUMN=N"}
 CONSTANTS = {"none": None, "null": None, "true": True, "false": False}
 
 
@@ -79,10 +80,17 @@ def build_estimator(method: str, options: Namespace, verbose: bool) -> Any:
             given[_require(method, limit, _flag(limit))] = size
     if options.noise:
         given[_require(method, "noise", "--noise")] = True
+    if options.categories == "use" or options.categorical:
+        flag = "--categorical" if options.categorical else "--categories use"
+        _require(method, "categorical_features", flag)
+    if options.period:
+        _require(method, "periods", "--period")
     given |= missing_parameter(estimator, options.missing)
     for typed, text in options.parameters:
         name = typed.replace("-", "_")
         name = (k_parameter(estimator) or name) if name in (*K_PARAMETERS, "k") else name
+        if name in COLUMN_FLAGS:
+            raise Mistake(f"The command sets {name} itself. Pass {COLUMN_FLAGS[name]}.")
         if name not in known:
             flags = [*options.flags, *map(_flag, known)]
             raise Mistake(
@@ -99,6 +107,16 @@ def missing_parameter(estimator: Any, choice: str | None) -> dict[str, str]:
     if choice == "use":
         return {_require(find_method(type(estimator).__name__), "missing", "--missing use"): "use"}
     return {"missing": "error"} if choice and hasattr(estimator, "missing") else {}
+
+
+def takes_categories(estimator: Any) -> bool:
+    spherical = getattr(estimator, "metric", None) == "cosine"
+    return "categorical_features" in estimator.get_params() and not spherical
+
+
+def starts_from_points(estimator: Any) -> bool:
+    given = estimator.get_params().items()
+    return any(isinstance(value, list | tuple) for name, value in given if "init" in name)
 
 
 def uses_missing(estimator: Any) -> bool:
@@ -164,7 +182,7 @@ def _value(text: str) -> Any:
 
 
 def _flag(parameter: str) -> str:
-    return "--" + parameter.replace("_", "-")
+    return COLUMN_FLAGS.get(parameter, "--" + parameter.replace("_", "-")).split()[0]
 
 
 def _letters(name: str) -> str:

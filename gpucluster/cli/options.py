@@ -12,6 +12,7 @@ import gpucluster
 from gpucluster.tables.messages import suggestion
 
 COMMANDS = ("fit", "predict", "methods", "doctor")
+LISTS = ("--columns", "--exclude", "--categorical")
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 TABLE = "CSV, TSV, JSON Lines, Parquet, Arrow, Feather, .npy, .npz or .xlsx; - for standard input"
 EXAMPLES = """\
@@ -20,6 +21,7 @@ examples:
   gpucluster fit data.csv -o labelled.csv --plot clusters.png --model clusters.model
   gpucluster fit data.xlsx --method kmeans -k 5 --exclude age --n-init 20
   gpucluster fit vectors.parquet --metric cosine -o labelled.parquet
+  gpucluster fit customers.csv -m latent-class --categorical region --period hour=24
   gpucluster predict clusters.model new.csv -o new_labelled.csv
 """
 
@@ -63,7 +65,7 @@ def _bind_values(argv: Sequence[str]) -> list[str]:
         if bound[-1:] == ["--scale"] and is_file:
             bound.append("standard")
         if argument.startswith("-") or (is_file and bound[-1:] != [list_flag]):
-            list_flag = argument if argument in ("--columns", "--exclude") else None
+            list_flag = argument if argument in LISTS else None
         elif list_flag and bound[-1] != list_flag:
             bound.append(list_flag)
         bound.append(argument)
@@ -102,6 +104,22 @@ def _parsers() -> tuple[Parser, Parser]:
     add = fit.add_argument_group("columns").add_argument
     _add_names(add, "--columns", "use just these: names, positions from 1, or patterns like 'x*'")
     _add_names(add, "--exclude", "leave these out")
+    add(
+        "--categories",
+        choices=["auto", "use", "explain"],
+        default="auto",
+        help="cluster on columns of text, or only explain by them; auto uses them where they are "
+        "at least half of the usable columns",
+    )
+    _add_names(add, "--categorical", "columns whose numbers are codes for categories")
+    add(
+        "--period",
+        action="append",
+        type=_period,
+        default=[],
+        metavar="COLUMN=N",
+        help="a column that wraps round, such as hour=24",
+    )
     _add_missing(add, "drop")
     add(
         "--scale",
@@ -209,14 +227,24 @@ def _count(text: str) -> int:
     return _natural(text, least=1)
 
 
-def _seconds(text: str) -> float:
+def _is_positive(text: str) -> bool:
     try:
-        seconds = float(text.removesuffix("s"))
+        return 0 < float(text) < math.inf
     except ValueError:
-        seconds = math.nan
-    if not 0 < seconds < math.inf:
+        return False
+
+
+def _seconds(text: str) -> float:
+    if not _is_positive(text.removesuffix("s")):
         raise ArgumentTypeError(f"{text!r} is not a positive number of seconds")
-    return seconds
+    return float(text.removesuffix("s"))
+
+
+def _period(text: str) -> tuple[str, float]:
+    name, _, period = text.rpartition("=")
+    if not (name.strip() and _is_positive(period)):
+        raise ArgumentTypeError(f"{text!r} is not a column and a positive number, as in hour=24")
+    return name.strip(), float(period)
 
 
 def _assignment(text: str) -> tuple[str, str]:

@@ -8,6 +8,7 @@ from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
 from gpucluster.cli.job import Job, collect, read_table
 from gpucluster.cli.methods import missing_parameter
+from gpucluster.estimators.bases.mixed_table import schema_of
 from gpucluster.persistence.scaling import final_step
 from gpucluster.tables.columns import match_columns
 from gpucluster.tables.output import check_fits
@@ -21,7 +22,7 @@ def run(options: Namespace, scratch: Path) -> None:
     if options.backend == "cupy":
         select_backend("cupy")  # a missing GPU is named before the table is read
     table = read_table(options, scratch)
-    selection = match_columns(table, model, options)
+    selection = match_columns(table, model, options, schema_of(estimator))
     check_fits(options.output, table, selection)
     features = collect(table, selection, estimator, scratch)
     Job(options, table, selection, features, scratch).deliver(model)

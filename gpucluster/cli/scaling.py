@@ -8,11 +8,12 @@ from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
 from gpucluster.backend import select_backend
 from gpucluster.backend.records import Block
+from gpucluster.cli.methods import starts_from_points
 from gpucluster.data import TableView
 from gpucluster.data.mapped import is_mapped
 from gpucluster.data.scales import at_least_half_a_step, share_a_unit, spread_ratio
 from gpucluster.data.summary import local_scales, probe_positions
-from gpucluster.estimators.bases.mixture_model import MixtureModel
+from gpucluster.estimators.bases.density_model import DensityModel
 from gpucluster.persistence.scaling import shift_and_scale
 from gpucluster.tables.messages import say
 
@@ -62,8 +63,7 @@ def _spreads(rows: np.ndarray) -> np.ndarray:
 
 def _ignores_units(estimator: Any) -> bool:
     """Say whether a method learns each column's scale, or starts from points in given units."""
-    parameters = estimator.get_params()
-    if any(isinstance(value, list | tuple) for name, value in parameters.items() if "init" in name):
+    if starts_from_points(estimator):
         return True
-    learns = isinstance(estimator, MixtureModel) or type(estimator).__name__ == "AutoCluster"
-    return learns and parameters.get("covariance_type") != "spherical"
+    learns = isinstance(estimator, DensityModel) or type(estimator).__name__ == "AutoCluster"
+    return learns and getattr(estimator, "covariance_type", None) != "spherical"

@@ -27,6 +27,8 @@ class Run:
     seed: int | None
     scale: str
     columns: list[str]
+    categories: list[str]  # those of the columns that are
+    periods: dict[str, float]
     left_out: dict[str, str]
     n_rows: int
     n_missing: int
@@ -44,7 +46,11 @@ class Summary:
     def as_json(self) -> str:
         clusters = [
             asdict(cluster)
-            | {"center": {name: values[j].tolist() for name, values in self.centres.items()}}
+            | {
+                "center": {
+                    name: values.take([j], 0).tolist()[0] for name, values in self.centres.items()
+                }
+            }
             for j, cluster in enumerate(self.description.clusters)
         ]
         return json.dumps(asdict(self.run) | {"clusters": clusters}, indent=2)
@@ -56,7 +62,8 @@ class Summary:
         height = max(height, SCREEN[1]) - OTHER_LINES - sum(1 + len(n) // width for n in notes)
         # The traits give means, which a fuzzy or trimmed model's centres are not quite.
         found, means = self.description, None
-        if all(values.ndim == 1 for values in self.centres.values()):
+        has_levels = bool(found._levels.counts)
+        if not has_levels and all(values.ndim == 1 for values in self.centres.values()):
             means = dict(zip(found.columns, found.means.T, strict=True))
         table = found.lines(width, max(2, height), means)
         if run.n_clusters > max(2, height):

@@ -278,6 +278,11 @@ class LatentClassMixture(Clusterer, Search, MixedTableModel, DensityModel):
         }
         self.cluster_centers_ = latent_model.typical_rows(schema, self._classes())
 
+    def _name_columns(self, names: list[str]) -> None:
+        super()._name_columns(names)
+        tables = self.category_probabilities_
+        self.category_probabilities_ = {names[int(j)]: table for j, table in tables.items()}
+
     @property
     def _all_columns(self) -> Schema:
         return self._schema or Schema.of_numbers(range(self.n_features_in_))

@@ -2,13 +2,15 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
+from gpucluster.data.mixed import schema
+from gpucluster.tables.categories import Wishes, choose_categories
 from gpucluster.tables.messages import Mistake, count, listing, quoted, say, suggestion
 from gpucluster.tables.notation import is_number
-from gpucluster.tables.roles import reasons_to_leave_out
+from gpucluster.tables.roles import CODES, reasons_to_leave_out
 from gpucluster.tables.survey import Column, Survey, survey
 from gpucluster.tables.table import Table
 from gpucluster.tables.vectors import columns_of_entries
@@ -31,17 +33,30 @@ class Selection:
     used: list[str]
     left_out: dict[str, str]  # each with its reason
     survey: Survey
+    categories: dict[str, schema.Column] = field(default_factory=dict)  # among those in use
+    periods: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def numbers(self) -> list[str]:
+        return [name for name in self.used if name not in self.categories]
+
+    @property
+    def is_mixed(self) -> bool:
+        return bool(self.categories or self.periods)
 
     @property
     def gaps(self) -> dict[str, int]:
-        """The columns in use that lack a number somewhere, each with how many rows do."""
-        gaps = {n: self.survey.n_rows - self.survey.columns[n].n_complete for n in self.used}
+        """The columns of numbers in use that lack one somewhere, each with how many rows do."""
+        gaps = {n: self.survey.n_rows - self.survey.columns[n].n_complete for n in self.numbers}
         return {name: n_rows for name, n_rows in gaps.items() if n_rows}
 
 
-def choose_columns(table: Table, options: Namespace) -> Selection:
-    """Return the columns asked for, or else those that hold measurements."""
+def choose_columns(table: Table, options: Namespace, wishes: Wishes | None = None) -> Selection:
+    """Return the columns asked for, or else the measurements and any categories wished for."""
     excluded, asked = resolve(table, options.exclude), resolve(table, options.columns)
+    wishes = wishes or Wishes()
+    coded = [name for name in resolve(table, wishes.categorical) if name not in excluded]
+    periods = _periods(table, wishes, coded, excluded)
     found = survey(table)
     reasons = dict.fromkeys(excluded, "excluded")
     others = [name for name in table.columns if name not in reasons]
@@ -49,19 +64,32 @@ def choose_columns(table: Table, options: Namespace) -> Selection:
         reasons |= {name: "not asked for" for name in others if name not in asked}
     else:
         reasons |= reasons_to_leave_out(table, found, others)
+    if wishes.mode == "explain":
+        reasons, coded = reasons | dict.fromkeys(coded, CODES), []
+    else:
+        coded += [n for n in asked if n not in reasons and not _has_numbers(table, found, n)]
+    reasons = {name: why for name, why in reasons.items() if name not in {*coded, *periods}}
+    categories, reasons, note = choose_categories(table, found.n_rows, reasons, coded, wishes.mode)
     left_out = {name: reasons[name] for name in table.columns if name in reasons}
-    selection = Selection([n for n in asked or table.columns if n not in left_out], left_out, found)
+    used = [name for name in dict.fromkeys([*asked, *table.columns]) if name not in left_out]
+    selection = Selection(used, left_out, found, categories, periods)
     if not selection.used:
         raise Mistake(
             f"{table.name} has no column of measurements to cluster. Left out: "
             f"{'; '.join(_grouped(left_out))}. Name columns of numbers with --columns, or say how "
-            "to read the file with --delimiter, --decimal or --skip-rows."
+            "to read the file with --delimiter, --decimal or --skip-rows. For columns of text, "
+            "use a method that takes categories, such as latent-class."
         )
-    for name in selection.used:
+    for name in selection.numbers:
         if not found.columns[name].n_numbers:
             raise Mistake(f"Column {name!r} has no numbers. Take it out of --columns.")
     _check_cells(table, selection, options.coerce, "leave the column out with --exclude")
     say(f"Using {count(len(selection.used), 'column')}: {_in_brief(table, selection.used)}.")
+    if categories:
+        sizes = [f"{name} ({len(column.levels):,})" for name, column in categories.items()]
+        say(f"Categories, with their numbers of levels: {listing(sizes, MOST_NAMED)}.")
+    if note:
+        say(note)
     if left_out:
         doubtful = any(reason.startswith(DOUBTFUL_REASONS) for reason in left_out.values())
         say(f"Left out{' (--columns overrules this)' if doubtful else ''}:")
@@ -69,7 +97,9 @@ def choose_columns(table: Table, options: Namespace) -> Selection:
     return selection
 
 
-def match_columns(table: Table, model: Any, options: Namespace) -> Selection:
+def match_columns(
+    table: Table, model: Any, options: Namespace, kinds: schema.Schema | None = None
+) -> Selection:
     """Return the table's columns for a model's, in its order."""
     width, wanted = model.n_features_in_, getattr(model, "feature_names_in_", None)
     found = survey(table)
@@ -80,7 +110,8 @@ def match_columns(table: Table, model: Any, options: Namespace) -> Selection:
         is_literal = _named(table, wanted[0]) is not None
         used = _by_name(table, list(wanted) if is_literal else columns_of_entries(wanted))
     else:
-        used = _by_position(table, found, width)
+        whole = kinds and len(table.columns) == width
+        used = table.columns if whole else _by_position(table, found, width)
         say(f"Without names on both sides, columns match by position: {_in_brief(table, used)}.")
     if table.width(used) != width:
         names = "" if wanted is None else f" ({listing(columns_of_entries(wanted))})"
@@ -90,7 +121,11 @@ def match_columns(table: Table, model: Any, options: Namespace) -> Selection:
             f"{table.width(used):,}. Name the columns with --columns, in the model's order."
         )
     left_out = {name: "not in the model" for name in table.columns if name not in used}
-    selection = Selection(used, left_out, found)
+    starts = zip(used, (span.start for span in table.spans(used)), strict=True)
+    own = {name: kinds.columns[start] for name, start in starts} if kinds else {}
+    categories = {name: c for name, c in own.items() if c.has_levels and not c.n_dummies}
+    periods = {name: column.period for name, column in own.items() if column.period}
+    selection = Selection(used, left_out, found, categories, periods)
     _check_cells(table, selection, options.coerce, "correct the file")
     return selection
 
@@ -108,6 +143,19 @@ def resolve(table: Table, typed: Sequence[str]) -> list[str]:
     if typed and not names:
         raise Mistake("The list of columns is empty. Name at least one.")
     return list(dict.fromkeys(names))
+
+
+def _periods(
+    table: Table, wishes: Wishes, coded: list[str], excluded: list[str]
+) -> dict[str, float]:
+    periods = {name: p for typed, p in wishes.periods for name in resolve(table, [typed])}
+    if unfit := [name for name in periods if name in coded or name in table.vectors]:
+        raise Mistake(f"Column {unfit[0]!r} is not one of plain numbers. Take it out of --period.")
+    return {name: period for name, period in periods.items() if name not in excluded}
+
+
+def _has_numbers(table: Table, found: Survey, name: str) -> bool:
+    return name in table.vectors or found.columns[name].n_numbers > 0
 
 
 def _named(table: Table, name: str) -> str | None:
@@ -171,7 +219,7 @@ def _in_brief(table: Table, names: list[str]) -> str:
 def _check_cells(table: Table, selection: Selection, coerce: bool, last_resort: str) -> None:
     """Refuse, or with `coerce` report, every column in use that has words among its numbers."""
     faults = []
-    for name in selection.used:
+    for name in selection.numbers:
         table.require_clear_notation(name)
         if fault := _describe_words(selection.survey.columns[name], table):
             faults.append(fault)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpucluster.data import TableView
 from gpucluster.tables.arrays import NpyTable, SparseTable
+from gpucluster.tables.categories import stored_blocks
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.messages import Mistake
 from gpucluster.tables.table import Table
@@ -46,7 +47,7 @@ class Features:
 def gather(table: Table, selection: Selection, scratch: Path, holes: bool = False) -> Features:
     """Collect the rows that have every number of the chosen columns.
 
-    With `holes`, one number is enough, and NaN stands for the others.
+    With `holes`, one value is enough, and NaN stands for the others. A level may always be missing.
     """
     names, n_rows, n_gaps = selection.used, selection.survey.n_rows, sum(selection.gaps.values())
     if isinstance(table, SparseTable):
@@ -56,14 +57,19 @@ def gather(table: Table, selection: Selection, scratch: Path, holes: bool = Fals
         masks = [_packed(finite[batch.lines - 1]) for batch in table.batches("Collecting")]
         return Features(table.matrix[finite] if n_gaps else table.matrix, masks)
     complete: list[tuple[int, np.ndarray | None]] = []
+    categories = selection.categories
+    optional = np.repeat(
+        [holes or n in categories for n in names], [table.width([n]) for n in names]
+    )
 
     def masked_blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for numbers in table.numbers(names, "Collecting"):
-            values, mask = numbers.values, np.ones(len(numbers.values), bool)
-            if n_gaps:
+        read = (numbers.values for numbers in table.numbers(names, "Collecting"))
+        for values in stored_blocks(table, names, categories) if categories else read:
+            mask = np.ones(len(values), bool)
+            if n_gaps or categories:
                 finite = np.isfinite(values)
-                mask = finite.any(axis=1) if holes else finite.all(axis=1)
-                values = np.where(finite, values, np.nan) if holes else values
+                mask = finite.any(axis=1) & (finite | optional).all(axis=1)
+                values = np.where(finite, values, np.nan) if optional.any() else values
             complete.append(_packed(mask))
             yield values, mask
 
@@ -71,11 +77,12 @@ def gather(table: Table, selection: Selection, scratch: Path, holes: bool = Fals
     matrix = table.array if isinstance(table, NpyTable) and table.array.ndim == 2 else None
     if n_rows * table.width(names) <= MOST_VALUES_IN_MEMORY:
         X = TableView(np.ascontiguousarray(np.concatenate(list(blocks))))
-    elif matrix is not None and n_gaps <= (0 if holes else MOST_SKIPPED_ROWS):
+    elif matrix is not None and not categories and n_gaps <= (0 if holes else MOST_SKIPPED_ROWS):
         columns = None if names == table.columns else table.positions(names)
         X = TableView(matrix, columns=columns, skip=_gaps(mask for _, mask in masked_blocks()))
     else:
-        X = TableView(_spill(blocks, table.width(names), table.dtype(names), scratch / "features"))
+        dtype = np.dtype(np.float64) if categories else table.dtype(names)
+        X = TableView(_spill(blocks, table.width(names), dtype, scratch / "features"))
     return Features(X, complete)
 
 

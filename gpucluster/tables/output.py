@@ -96,7 +96,8 @@ class Output:
             return False
         if name in self.table.units or name in self.table.vectors:
             return False
-        return name in self.selection.used or not cells.str.contains(r"^[0+]\d|\d{16}$").any()
+        is_amount = name in self.selection.used and name not in self.selection.categories
+        return is_amount or not cells.str.contains(r"^[0+]\d|\d{16}$").any()
 
     def _typed(self, cells: pl.Series) -> pl.Series:
         return self.table.parse(cells).fill_nan(None)

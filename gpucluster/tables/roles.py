@@ -15,6 +15,8 @@ MOST_STRAY_SHARE = 0.1
 FEWEST_FOR_A_PATTERN = 8  # among fewer values, a run or a lack of repeats may be chance
 MOST_CLASSES = 1000
 MOST_LOOSE_COLUMNS = 20
+CODES = "categories"
+"""The reason for a column that was named as categorical, and only explains."""
 
 ID_WORDS = {"id", "uid", "uuid", "zip", "zipcode", "postcode", "phone", "ssn", "isbn", "sku"}
 SERIAL_WORDS = {"no", "nr", "num", "number", "code", "key", "serial"}
@@ -81,6 +83,15 @@ def reason_to_leave_out(table: Table, column: Column, n_rows: int) -> str | None
         return "an earlier result"
     may_be_a_code = is_whole(column) and not is_vector and column.name not in table.units
     return _reason_for_integers(table, column) if may_be_a_code else None
+
+
+def reason_in_name(name: str) -> str | None:
+    """Return why a category is not used unasked, if its name says: it names rows, or the answer."""
+    *others, last = _words(name) or [""]
+    if last in ("id", "uid", "uuid"):
+        return "IDs"
+    is_answer = last in ("label", "labels", "target") or (last in CLASS_WORDS and not others)
+    return "class labels" if is_answer else None
 
 
 def is_whole(column: Column) -> bool:

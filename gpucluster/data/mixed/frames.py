@@ -67,7 +67,7 @@ def stored_table(X: Any, schema: Schema) -> Any:
             stored[:, j] = _numbers(_column(X, j))
         else:
             values, codes = cells_of(X, j)
-            stored[:, j] = np.array([*_stored_values(values, column), np.nan])[codes]
+            stored[:, j] = _stored_values(values, column)[codes]
     return stored
 
 
@@ -75,17 +75,16 @@ def _stored_partition(frame: Any, schema: Schema) -> Any:
     return type(frame)(stored_table(frame, schema), frame.index, frame.columns)
 
 
-def _stored_values(values: list[Any], column: Column) -> list[Any]:
+def _stored_values(values: list[Any], column: Column) -> np.ndarray:
     if column.has_levels and not column.n_dummies:
-        stored = [*column.stored_levels.tolist(), np.nan]
-        return [stored[column.code_of(value)] for value in values]
+        return column.stored_values(values)
     numbers = [np.nan if str(value).strip() == "" else as_number(value) for value in values]
     if None in numbers:
         raise ValueError(
             f"Column {column.name!r} is one of numbers, but holds {values[numbers.index(None)]!r}. "
             "Correct that cell, or mark it as missing."
         )
-    return numbers
+    return np.array([*numbers, np.nan])
 
 
 def _stored_dtype(X: Any, types: list[Typed], schema: Schema) -> np.dtype:

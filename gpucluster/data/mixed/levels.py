@@ -21,6 +21,7 @@ from gpucluster.data.mixed.schema import as_number, tidied
 MOST_LEVELS = 1 << 20
 FEW_LEVELS = 12
 """Up to so many values may be the answers to one question, however rare or long they are."""
+FEWEST_IDENTIFIERS = 8  # fewer cells may all differ by chance
 WORDS_IN_A_SENTENCE = 8
 LARGEST_EXACT = 2**53
 
@@ -73,7 +74,7 @@ def levels_of(values: Iterable[Any], *, in_order: bool = False) -> np.ndarray:
 
 def why_no_category(levels: np.ndarray, n_cells: int) -> str | None:
     """Return what a column with these levels in so many cells is, unless it is a category."""
-    if len(levels) <= FEW_LEVELS:
+    if len(levels) <= FEW_LEVELS and not len(levels) == n_cells >= FEWEST_IDENTIFIERS:
         return None
     if levels.dtype == object:
         words = [level for level in levels if as_number(level) is None]

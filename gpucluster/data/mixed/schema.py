@@ -63,10 +63,11 @@ class Column:
     def stored_levels(self) -> np.ndarray:
         return np.arange(len(self.levels)) if self.is_text else self.levels
 
-    def code_of(self, value: Any) -> int:
-        """Return the position of the level that a given cell holds, or -1."""
-        key = tidied(value) if isinstance(value, str) else value
-        return self._codes.get(key, self._codes.get(as_number(key), -1))
+    def stored_values(self, values: list[Any]) -> np.ndarray:
+        """Return what stands for each given value, and then one more NaN for a missing one."""
+        keys = [tidied(value) if isinstance(value, str) else value for value in values]
+        codes = [self._codes.get(key, self._codes.get(as_number(key), -1)) for key in keys]
+        return np.append(self.stored_levels, np.nan)[[*codes, -1]]
 
     def coded(self, xp: Any, stored: Array) -> Array:
         """Return the ``(n,)`` codes of stored cells, which for dummies are ``(n, n_dummies)``."""
@@ -89,13 +90,16 @@ class Column:
 
     @cached_property
     def _codes(self) -> dict[Any, int]:
-        if not self.is_text:
-            return {level: code for code, level in enumerate(self.levels.tolist())}
-        texts = {tidied(level): code for code, level in enumerate(self.levels)}
-        spelt = {int(t) if t.isdecimal() else as_number(t): code for t, code in texts.items()}
-        spelt.pop(None, None)
-        # A number is the level that spells it, and otherwise a stored level.
-        return (spelt or {code: code for code in texts.values()}) | texts
+        codes: dict[Any, int] = {level: code for code, level in enumerate(self.levels.tolist())}
+        if self.is_text:
+            texts = {tidied(level): code for level, code in codes.items()}
+            spelt = {int(t) if t.isdecimal() else as_number(t): code for t, code in texts.items()}
+            spelt.pop(None, None)
+            # A number is the level that spells it, and otherwise a stored level.
+            codes = (spelt or {code: code for code in texts.values()}) | texts
+        truths = {str(level).lower(): code for level, code in codes.items()}
+        spellings = ("true", "True", "TRUE", "false", "False", "FALSE")
+        return {word: truths[word.lower()] for word in spellings if word.lower() in truths} | codes
 
 
 @dataclass(frozen=True, eq=False)

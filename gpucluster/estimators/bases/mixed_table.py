@@ -73,6 +73,11 @@ class MixedTableModel(Estimator):
             self.columns_ = schema and schema.state()
         return table
 
+    def _name_columns(self, names: list[str]) -> None:
+        """Name the columns of a model that was fitted on an array."""
+        for column, name in zip(self.columns_ or (), names, strict=False):
+            column["name"] = name
+
     def _reading(self, *, as_fitted: bool = False) -> Reading:
         plain, schema = super()._reading(as_fitted=as_fitted), self._schema
         if schema is None:
