@@ -10,6 +10,7 @@ import polars as pl
 
 from gpucluster.data.mapped import read_rows
 from gpucluster.data.reading import working_dtype
+from gpucluster.tables import limits
 from gpucluster.tables.messages import Mistake, listing, say
 from gpucluster.tables.source import Source, damaged, spool, unpacking
 from gpucluster.tables.table import Batch, Hints, Numbers, Table, progress, rows_per_batch
@@ -35,7 +36,12 @@ class NpyTable(Table):
         if not kinds <= set("biufSU" if fields else "biuf"):
             raise Mistake(f"{self.name} has dtype {array.dtype}. Save an array of real numbers.")
         self.array = array if fields else array.reshape(len(array), -1)
-        self._name_columns(fields or [""] * self.array.shape[1])
+        if fields:
+            self._name_columns(fields)
+        else:
+            limits.require_width(self.name, self.array.shape[1], matrix=True)
+            self.columns = [f"column_{j + 1}" for j in range(self.array.shape[1])]
+            self.unnamed, self.vectors = set(self.columns), {}
 
     def dtype(self, columns: Sequence[str]) -> np.dtype:
         return super().dtype(columns) if self.array.dtype.names else working_dtype(self.array.dtype)
@@ -134,7 +140,7 @@ def _members(source: Source) -> dict[str, np.ndarray | None]:
     with unpacking(source.name), zipfile.ZipFile(source.path) as archive:
         for i, member in enumerate(archive.namelist()):
             with archive.open(member) as stream:
-                path = spool(stream, source.scratch / f"member-{i}.npy")
+                path = spool(source.name, stream, source.scratch / f"member-{i}.npy")
             arrays[member.removesuffix(".npy")] = _mapped(path, source.name)
     return arrays
 

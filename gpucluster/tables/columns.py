@@ -1,6 +1,7 @@
 """Choose the columns to compute with: for a new fit, or to match a saved model."""
 
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -61,14 +62,15 @@ def choose_columns(table: Table, options: Namespace, wishes: Wishes | None = Non
     reasons = dict.fromkeys(excluded, "excluded")
     others = [name for name in table.columns if name not in reasons]
     if asked:
-        reasons |= {name: "not asked for" for name in others if name not in asked}
+        reasons |= dict.fromkeys(set(others) - set(asked), "not asked for")
     else:
         reasons |= reasons_to_leave_out(table, found, others)
     if wishes.mode == "explain":
         reasons, coded = reasons | dict.fromkeys(coded, CODES), []
     else:
         coded += [n for n in asked if n not in reasons and not _has_numbers(table, found, n)]
-    reasons = {name: why for name, why in reasons.items() if name not in {*coded, *periods}}
+    named = {*coded, *periods}
+    reasons = {name: why for name, why in reasons.items() if name not in named}
     categories, reasons, note = choose_categories(table, found.n_rows, reasons, coded, wishes.mode)
     left_out = {name: reasons[name] for name in table.columns if name in reasons}
     used = [name for name in dict.fromkeys([*asked, *table.columns]) if name not in left_out]
@@ -94,6 +96,7 @@ def choose_columns(table: Table, options: Namespace, wishes: Wishes | None = Non
         doubtful = any(reason.startswith(DOUBTFUL_REASONS) for reason in left_out.values())
         say(f"Left out{' (--columns overrules this)' if doubtful else ''}:")
         say("\n".join(f"  {group}" for group in _grouped(left_out)))
+    _tell_of_codes(selection)
     return selection
 
 
@@ -120,13 +123,15 @@ def match_columns(
             f"The model takes {count(width, noun)}{names}, but {table.name} gives "
             f"{table.width(used):,}. Name the columns with --columns, in the model's order."
         )
-    left_out = {name: "not in the model" for name in table.columns if name not in used}
+    taken = set(used)
+    left_out = {name: "not in the model" for name in table.columns if name not in taken}
     starts = zip(used, (span.start for span in table.spans(used)), strict=True)
     own = {name: kinds.columns[start] for name, start in starts} if kinds else {}
     categories = {name: c for name, c in own.items() if c.has_levels and not c.n_dummies}
     periods = {name: column.period for name, column in own.items() if column.period}
     selection = Selection(used, left_out, found, categories, periods)
     _check_cells(table, selection, options.coerce, "correct the file")
+    _tell_of_codes(selection)
     return selection
 
 
@@ -186,7 +191,8 @@ def _meant(table: Table, text: str) -> list[str]:
 
 
 def _by_name(table: Table, wanted: list[str]) -> list[str]:
-    found = [_named(table, name) for name in wanted]
+    exact = set(table.columns)
+    found = [name if name in exact else _named(table, name) for name in wanted]
     if absent := [repr(name) for name, own in zip(wanted, found, strict=True) if not own]:
         raise Mistake(
             f"The model needs {listing(absent)}, which {table.name} does not have. If they go by "
@@ -232,6 +238,18 @@ def _check_cells(table: Table, selection: Selection, coerce: bool, last_resort: 
         )
 
 
+def _tell_of_codes(selection: Selection) -> None:
+    places = defaultdict(list)
+    for name in (name for name in selection.used if name not in selection.categories):
+        for code, n_rows in selection.survey.columns[name].codes.items():
+            places[f"{code:.12g}"].append(f"{name} ({count(n_rows, 'row')})")
+    for spelt, where in places.items():
+        say(
+            f"warning: {spelt} lies apart from the other values in {listing(where)}. If it stands "
+            f"for no answer, pass --na {spelt}, which takes it as missing in every column."
+        )
+
+
 def _describe_words(column: Column, table: Table) -> str | None:
     if (words := column.words) is None:
         return None
@@ -250,8 +268,7 @@ def _describe_words(column: Column, table: Table) -> str | None:
 
 
 def _grouped(left_out: dict[str, str]) -> list[str]:
-    reasons = dict.fromkeys(left_out.values())
-    return [
-        f"{reason}: {listing([name for name in left_out if left_out[name] == reason], MOST_NAMED)}"
-        for reason in reasons
-    ]
+    names = defaultdict(list)
+    for name, reason in left_out.items():
+        names[reason].append(name)
+    return [f"{reason}: {listing(own, MOST_NAMED)}" for reason, own in names.items()]

@@ -17,6 +17,7 @@ from typing import TextIO
 import numpy as np
 import polars as pl
 
+from gpucluster.tables import limits
 from gpucluster.tables.encoding import find_encoding, undecodable
 from gpucluster.tables.grid import GridTable
 from gpucluster.tables.messages import Mistake, count, say
@@ -27,6 +28,7 @@ from gpucluster.tables.table import Batch, Hints
 from gpucluster.tables.vectors import PRINTED
 
 BLOCK_CHARACTERS = 1 << 23
+SNIFFED_CHARACTERS = 10_000  # of each line
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 PADDING = GAPS + "\t\n\x00\x1a\u3000\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 
@@ -36,12 +38,11 @@ class DelimitedTable(GridTable):
 
     def __init__(self, source: Source, hints: Hints) -> None:
         super().__init__(source, hints)
-        csv.field_size_limit(BLOCK_CHARACTERS)
+        csv.field_size_limit(limits.CELL_CHARACTERS)
         self.encoding = hints.encoding or find_encoding(source)
         first = hints.skip_rows + 1
         with self._open(first) as file:
-            lines = list(itertools.islice(file, 20))
-            lines += file.readlines(SAMPLE_CHARACTERS)[:SAMPLE_ROWS]
+            lines = _first_lines(file)
         if lines and lines[0].lstrip().startswith(("{\n", "<?xml", "<!DOC", "%PDF")):
             raise Mistake(
                 f"{self.name} starts with {lines[0][:20]!r}: not a table. Save it as CSV."
@@ -50,7 +51,7 @@ class DelimitedTable(GridTable):
         if declared:
             first, lines = first + 1, lines[1:]
         self.delimiter = hints.delimiter or (declared[1] if declared else _sniff(lines, hints))
-        sample = Sample.of(_records(lines, self.delimiter, first), hints.missing)
+        sample = Sample.of(_records(self.name, lines, self.delimiter, first), hints.missing)
         if self.delimiter == SPACES:
             records = [_rejoin(r, lines[r.line - first], sample.width) for r in sample.records]
             sample = replace(sample, records=records)
@@ -75,8 +76,6 @@ class DelimitedTable(GridTable):
                 yield file
         except UnicodeError as error:
             raise undecodable(self.name, self.encoding, error) from None
-        except csv.Error:
-            raise Mistake(f"{self.name} has a quote that is never closed. Close it.") from None
 
     def _body(self) -> Iterator[Batch]:
         line = self.first_line
@@ -91,6 +90,8 @@ class DelimitedTable(GridTable):
     def _split_regular(self, text: str, line: int) -> tuple[Batch, int] | None:
         """Split a block whose rows are one line each and none too long, or else return None."""
         delimiter, width = self.delimiter, len(self.columns)
+        if text.count("\n") * width > 2 * len(text):  # short or blank lines, which would be padded
+            return None
         if '"' in text:
             cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n\\x{ord(delimiter):02x}]*)'
             regular = f"\\A(?:{cell}[\\n\\x{ord(delimiter):02x}])*\\z"
@@ -105,7 +106,7 @@ class DelimitedTable(GridTable):
         except pl.exceptions.PolarsError:
             return None
         ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        if cells.height != len(ends) - 1:
+        if cells.height != len(ends) - 1 or np.diff(ends).max() > limits.CELL_CHARACTERS:
             return None
         if any(mark in text for mark in '"' + PADDING if mark not in (delimiter, "\n")):
             cells = cells.select(pl.all().str.strip_chars(PADDING).replace("", None))
@@ -122,12 +123,17 @@ class DelimitedTable(GridTable):
         n_lines, width = len(lines), len(self.columns)
 
         def overrun() -> Iterator[str]:
+            size = 0
             for further in iter(rest.readline, ""):
+                if (size := size + len(further)) > limits.LINE_BYTES:
+                    raise limits.too_long(self.name, end)
                 lines.append(further)
                 yield further
 
-        rows, starts = [], []
-        for record in _records(itertools.chain(lines.copy(), overrun()), self.delimiter, line):
+        rows, starts, end, n_written = [], [], line, 0
+        every = itertools.chain(lines.copy(), overrun())
+        for record in _records(self.name, every, self.delimiter, line):
+            end, n_written = record.end, n_written + len(record.cells)
             if record.end > record.line + 1 or record.end - line == len(lines):
                 self._check_quotes("".join(lines[record.line - line : record.end - line]), record)
             if record.is_comment and len(record.cells) != width:
@@ -137,6 +143,12 @@ class DelimitedTable(GridTable):
                 cells = [cell or None for cell in record.cells[:width]]
                 rows.append(cells + [None] * (width - len(cells)))
                 starts.append(record.line)
+                if limits.is_hollow(len(rows) * width, n_written + len(rows)):
+                    raise Mistake(
+                        f"The rows of {self.name} up to line {record.line} have less than the "
+                        f"limit of 1 in {limits.CELLS_PER_WRITTEN} of their {width:,} cells. Write "
+                        "the empty cells too, or save a sparse matrix."
+                    )
             if record.end - line >= n_lines:
                 break
         frame = pl.DataFrame(rows, dict.fromkeys(self.columns, pl.String), orient="row")
@@ -170,7 +182,16 @@ class DelimitedTable(GridTable):
             raise Mistake(f"{found}, and spaces do not show which is missing. Write NA there.")
 
 
-def _records(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
+def _first_lines(file: TextIO) -> list[str]:
+    """Return a sample: some hundreds of lines, or twenty long ones, or a few that are very long."""
+    lines = file.readlines(SAMPLE_CHARACTERS)[:SAMPLE_ROWS]
+    for n_lines, most in (20, 20 * SAMPLE_CHARACTERS), (6, limits.LINE_BYTES):
+        while len(lines) < n_lines and sum(map(len, lines)) < most and (line := file.readline()):
+            lines.append(line)
+    return lines
+
+
+def _records(name: str, lines: Iterable[str], delimiter: str, first: int) -> Iterator[Record]:
     """Split lines, the first of which has the number `first`. A blank line has no cells."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
@@ -178,10 +199,17 @@ def _records(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Recor
         lines = (line if line.strip(" \n\x1a") else "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     start = first
-    for raw in reader:
-        end = first + reader.line_num
-        yield Record(start, end, [cell.strip(PADDING) for cell in raw])
-        start = end
+    try:
+        for raw in reader:
+            limits.require_width(name, len(raw))
+            end = first + reader.line_num
+            yield Record(start, end, [cell.strip(PADDING) for cell in raw])
+            start = end
+    except csv.Error:
+        raise Mistake(
+            f"Line {start} of {name} has a cell that is longer than the limit of "
+            f"{limits.CELL_CHARACTERS:,} characters. Shorten it, or close a quote that it opens."
+        ) from None
 
 
 def _rejoin(record: Record, line: str, width: int) -> Record:
@@ -203,11 +231,14 @@ def _has_odd_line(text: str, delimiter: str) -> bool:
 
 def _sniff(lines: list[str], hints: Hints) -> str:
     """Return the delimiter that splits the lines evenly and lays the most numbers bare."""
-    text, n_vectors = PRINTED.subn("0", "".join(lines))  # their commas and spaces part no cells
+    text, n_vectors = "".join(lines), 0
+    if any(bracket in text for bracket in "[({"):
+        text, n_vectors = PRINTED.subn("0", text)  # their commas and spaces part no cells
     if n_vectors:
-        lines = io.StringIO(re.sub(r'"\[[-+.,\de\s]*\Z', "", text)).readlines()  # the last is cut
-        if not any(mark in line for line in lines for mark in "\t;|, "):
+        text = re.sub(r'"\[[-+.,\de\s]*+\Z', "", text)  # the last is cut
+        if not any(mark in text for mark in "\t;|, "):
             return "\t"
+    lines = list(map(_abridged, io.StringIO(text)))
     shares = {delimiter: _share_of_numbers(lines, delimiter) for delimiter in "\t;|, "}
     # The rare marks are seldom in every line by chance, whereas commas and spaces often are.
     for delimiter in "\t;|":
@@ -225,11 +256,20 @@ def _sniff(lines: list[str], hints: Hints) -> str:
     return max(",;\t|", key=lambda delimiter: sum(delimiter in line for line in lines))
 
 
+def _abridged(line: str) -> str:
+    """Return both ends of a long line, with its quotes in pairs if they were."""
+    if len(line) <= SNIFFED_CHARACTERS:
+        return line
+    half = SNIFFED_CHARACTERS // 2
+    cut = line[half:-half]
+    return line[:half] + '"' * (cut.count('"') % 2) + line[half + len(cut) :]
+
+
 def _share_of_numbers(lines: list[str], delimiter: str) -> float:
     """Return the share of cells that are numbers, or 0 if the split does not make a table."""
     if not any(delimiter in line for line in lines):
         return 0
-    records = [r for r in _records(lines, delimiter, 1) if r.reach and not r.is_comment]
+    records = [r for r in _records("The file", lines, delimiter, 1) if r.reach and not r.is_comment]
     split = [record.cells for record in records[len(records) // 2 :] if len(record.cells) > 1]
     cells = [cell for row in split for cell in row]
     # "1,<tab>2" is padded, not split at tabs.
@@ -239,5 +279,6 @@ def _share_of_numbers(lines: list[str], delimiter: str) -> float:
     share = sum(is_number(cell) or unit_of(cell) is not None for cell in cells) / len(cells)
     # Prose has spaces too, but not the same number in line after line.
     n_alike = max(Counter(map(len, split)).values())
-    uneven = 2 * n_alike < len(split) or (len(records) == 1 and share < 0.5)
+    abridged = share > 0.9 and max(map(len, lines)) >= SNIFFED_CHARACTERS
+    uneven = (2 * n_alike < len(split) and not abridged) or (len(records) == 1 and share < 0.5)
     return 0 if delimiter == SPACES and uneven else share

@@ -27,13 +27,13 @@ def find_top(sample: Sample, has_header: bool | None) -> Top:
     if has_header is False:
         return Top(None, next((i for i, r in enumerate(records) if not r.is_comment), 0))
     if not sample.numeric:
-        return Top(0, 1)
+        return Top(*_stack(sample, 0))
     # A title may hold a number or two, but not as many as a full row does.
     fullness = [sample.tally(r).numbers if _is_wide(sample, r) else 0 for r in records]
     first_full = fullness.index(max(fullness))
     if candidates := [i for i in range(first_full) if _could_name(sample, records[i])]:
         header = max(candidates, key=lambda i: _merit(sample, i))
-        start = header + 1
+        header, start = _stack(sample, header)
         while _is_second_header(sample, records[start]):
             start += 1
         numbers, words = sample.tally(records[header])
@@ -97,10 +97,45 @@ def _merit(sample: Sample, position: int) -> tuple[int, ...]:
     return not record.is_comment, -numbers, fits, n_names, not suspect, position
 
 
+def _stack(sample: Sample, header: int) -> tuple[int, int]:
+    """Return the row of names in a header of several rows, and the position after them all.
+
+    A survey's export has short names, under them the questions, and perhaps a row of JSON.
+    """
+    records, start = sample.records, header + 1
+    ahead = [i for i in range(start, min(start + 2, len(records))) if _is_json(records[i])]
+    if ahead and not any(map(_is_json, records[ahead[0] + 1 : ahead[0] + 2])):
+        start = ahead[0] + 1
+    for _ in range(2):
+        if header and _spells_out(sample, records[header - 1], records[header], records[start - 1]):
+            header -= 1
+    return header, start
+
+
+def _is_json(record: Record) -> bool:
+    return 2 * sum(cell[:2] == '{"' and cell[-1] == "}" for cell in record.cells) > record.reach
+
+
+def _spells_out(sample: Sample, above: Record, below: Record, last: Record) -> bool:
+    """Say whether a record says at length what the one above it names. `last` ends the header."""
+    names = above.cells[: above.reach]
+    if above.end != below.line or above.is_comment or above.reach != below.reach or not all(names):
+        return False
+    if _is_json(last):
+        return not sample.tally(above).numbers
+    short, long = ([len(cell.split()) for cell in record.cells] for record in (above, below))
+    plain = len(set(names)) == len(names) > 2 and not any(map(is_number, names))
+    return plain and max(long) > 3 and sum(long) >= 2 * sum(short)
+
+
 def _is_second_header(sample: Sample, record: Record) -> bool:
     """Say whether a record under the header holds units or a rule, rather than a stray word."""
     numbers, words = sample.tally(record)
-    return not numbers and words > max(1, len(sample.numeric) / 2)
+    if numbers or not words or sample.width == 1:
+        return False
+    beside = [cell for j, cell in enumerate(record.cells) if j not in sample.numeric]
+    only_units = all(map(UNIT.fullmatch, record.cells)) or (len(beside) > 1 and not any(beside))
+    return only_units or words > max(1, len(sample.numeric) / 2)
 
 
 def _is_data_with_gaps(sample: Sample, record: Record) -> bool:

@@ -36,6 +36,11 @@ def quoted(text: str, most: int = 40) -> str:
     return repr(text if len(text) <= most else text[:most] + "...")
 
 
+def first_line(error: BaseException) -> str:
+    """Return the gist of a library's message."""
+    return str(error).strip().partition("\n")[0][:200]
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a question that offers the known name nearest to a misspelt one, if one is near."""
     spellings = {candidate.casefold(): candidate for candidate in known}

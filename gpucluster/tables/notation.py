@@ -30,6 +30,7 @@ WITH_UNIT = re.compile(
 )
 ORDINALS = {"st", "nd", "rd", "th"}
 CELLS_FOR_A_UNIT = 200
+LONGEST_NUMBER = 1100  # characters: every digit of any float64
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ _NUMBER = re.compile(NUMBER)
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.match(_plain(cell)) is not None
+    return len(cell) <= LONGEST_NUMBER and _NUMBER.match(_plain(cell)) is not None
 
 
 def unit_of(cell: str) -> str | None:
@@ -96,7 +97,7 @@ def unit_of(cell: str) -> str | None:
 def shared_unit(cells: Sequence[str]) -> str | None:
     """Return the unit that most of a column's filled cells have."""
     filled = [cell for cell in cells[:CELLS_FOR_A_UNIT] if cell.lower() not in MISSING]
-    units = Counter(unit_of(cell) for cell in filled if not cell[-1].isdigit())
+    units = Counter(unit_of(cell) for cell in filled if not cell[-1:].isdigit())
     return next((unit for unit, n in units.items() if 2 * n > len(filled)), None)
 
 
@@ -123,6 +124,13 @@ class Evidence:
 
     @classmethod
     def of(cls, cells: pl.Series) -> "Evidence":
+        if cells.null_count() == len(cells):
+            return cls(None, None, None)
+        first = cells.head(CELLS_FOR_A_UNIT).to_list()
+        telling = next((cell for cell in first if cell and "." in cell), None)
+        usual = telling and not re.match(COMMA.pattern, telling[:LONGEST_NUMBER])
+        if usual and cells.cast(pl.Float64, strict=False).null_count() == cells.null_count():
+            return cls(".", None, None)  # plain numbers, settled in one call
         unit = shared_unit(cells.drop_nulls().head(CELLS_FOR_A_UNIT).to_list())
         cells = _bare(cells, unit)
         marked = cells.filter(cells.str.contains("[.,]"))

@@ -3,21 +3,25 @@
 import codecs
 import gzip
 import io
+import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import polars as pl
+from xlsxwriter import Workbook
+from xlsxwriter.exceptions import XlsxWriterException
 
 from gpucluster.persistence.atomic import atomic_writer
 from gpucluster.tables.arrays import SparseTable
 from gpucluster.tables.columns import Selection
 from gpucluster.tables.destinations import table_suffix
-from gpucluster.tables.messages import Mistake
+from gpucluster.tables.messages import Mistake, first_line
 from gpucluster.tables.notation import NUMBER
 from gpucluster.tables.table import Table, unused_name
 from gpucluster.tables.vectors import as_text, holds_numbers
@@ -58,6 +62,7 @@ class Output:
             )
             if compressed:
                 file = stack.enter_context(gzip.GzipFile("", "wb", 4, file, mtime=0))
+            stack.enter_context(_naming(name))
             match suffix:
                 case ".npy":
                     self._write_array(file)
@@ -96,7 +101,7 @@ class Output:
             return False
         if name in self.table.units or name in self.table.vectors:
             return False
-        is_amount = name in self.selection.used and name not in self.selection.categories
+        is_amount = name not in self.selection.left_out and name not in self.selection.categories
         return is_amount or not cells.str.contains(r"^[0+]\d|\d{16}$").any()
 
     def _typed(self, cells: pl.Series) -> pl.Series:
@@ -141,8 +146,6 @@ class Output:
         return pl.scan_parquet(parts, glob=False, hive_partitioning=False)
 
     def _write_workbook(self, file: BinaryIO) -> None:
-        from xlsxwriter import Workbook
-
         settings = {
             "constant_memory": True,
             "tmpdir": str(self.scratch),
@@ -170,6 +173,27 @@ class Output:
                             "sheet's cell holds. Write .csv or .parquet."
                         )
         file.write(draft.read_bytes())
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """Report a library's failure to write a file by the file's name and the cause."""
+    try:
+        yield
+    except (
+        pl.exceptions.PolarsError,
+        pl.exceptions.PanicException,
+        XlsxWriterException,
+        OSError,
+    ) as error:
+        if getattr(error, "errno", None):  # Python's own, which is in that form
+            raise
+        if number := re.search(r"\(os error (\d+)\)|\[Errno (\d+)\]", str(error)):
+            code = int(number[1] or number[2])
+            raise OSError(code, os.strerror(code), name) from None
+        raise Mistake(
+            f"{name} cannot be written ({first_line(error)}). Choose another format, such as .csv."
+        ) from None
 
 
 def _flat(column: pl.Series) -> pl.Series:

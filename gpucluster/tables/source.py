@@ -4,17 +4,21 @@ import bz2
 import errno
 import gzip
 import lzma
-import shutil
 import sys
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from gpucluster.tables.messages import Mistake, listing, suggestion
+from gpucluster.tables.json_text import LIST_OF_RECORDS, START_BYTES, starts_with
+from gpucluster.tables.limits import short_rows
+from gpucluster.tables.messages import Mistake, first_line, listing, suggestion
 
 SIGNATURES = {
     b"\x93NUMPY": ".npy",
@@ -48,7 +52,7 @@ def fetch(file: str, scratch: Path) -> Source:
     if file == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise Mistake("Nothing is piped to standard input. Name a file, or pipe a table in.")
-        path = spool(sys.stdin.buffer, scratch / "piped")
+        path = spool(name, sys.stdin.buffer, scratch / "piped")
     elif path.is_dir():
         raise Mistake(f"{name} is a folder. Name one {FORMATS} file.")
     elif not path.exists():
@@ -56,7 +60,10 @@ def fetch(file: str, scratch: Path) -> Source:
         raise Mistake(f"There is no file {name}.{suggestion(name, map(str, neighbours))}")
     elif not path.is_file():
         with path.open("rb") as pipe:
-            path = spool(pipe, scratch / "piped")
+            path = spool(name, pipe, scratch / "piped")
+    elif _format(path) == "text":
+        with path.open("rb") as stored:
+            deque(_blocks(name, stored), maxlen=0)
     with unpacking(name):
         return _unpack(Source(name, path, _format(path), scratch))
 
@@ -75,15 +82,14 @@ def unpacking(name: str) -> Iterator[None]:
 
 
 def damaged(name: str, error: BaseException) -> Mistake:
-    cause = str(error).strip().partition("\n")[0]
-    return Mistake(f"{name} is cut off or damaged ({cause}). Save or copy it again.")
+    return Mistake(f"{name} is cut off or damaged ({first_line(error)}). Save or copy it again.")
 
 
 def _unpack(source: Source) -> Source:
     target = source.scratch / "unpacked"
     if source.format in DECOMPRESSORS:
         with DECOMPRESSORS[source.format](source.path) as stream:
-            spool(stream, target)
+            spool(source.name, stream, target)
     elif source.format == "zip":
         with zipfile.ZipFile(source.path) as archive:
             if WORKBOOK_MEMBERS & set(archive.namelist()):
@@ -99,7 +105,7 @@ def _unpack(source: Source) -> Source:
                     f"Name one {FORMATS} file."
                 )
             with archive.open(members[0]) as stream:
-                spool(stream, target)
+                spool(source.name, stream, target)
     else:
         return source
     inner = _format(target)
@@ -110,11 +116,24 @@ def _unpack(source: Source) -> Source:
 
 def _format(path: Path) -> str:
     with path.open("rb") as file:
-        start = file.read(8)
+        return _format_of(file.read(8))
+
+
+def _format_of(start: bytes) -> str:
     return next((name for mark, name in SIGNATURES.items() if start.startswith(mark)), "text")
 
 
-def spool(stream: Any, path: Path) -> Path:
+def _blocks(name: str, stream: Any) -> Iterator[bytes]:
+    """Yield a stream's bytes, and stop at a row of text that is too long."""
+    start = stream.read(START_BYTES)
+    blocks = chain([start], iter(partial(stream.read, START_BYTES), b""))
+    if _format_of(start) != "text":
+        return blocks
+    # A JSON list may be all on one line.
+    return short_rows(name, blocks, b"]}" if starts_with(LIST_OF_RECORDS, start) else b"\n\r")
+
+
+def spool(name: str, stream: Any, path: Path) -> Path:
     with path.open("wb") as file:
-        shutil.copyfileobj(stream, file, 1 << 20)
+        file.writelines(_blocks(name, stream))
     return path

@@ -1,10 +1,11 @@
 """Go through a table once, to learn what each column holds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpucluster.tables.arrays import SparseTable
+from gpucluster.tables.codes import Ranges
 from gpucluster.tables.table import Table, Words
 
 HEAD_VALUES = 10_000
@@ -18,6 +19,7 @@ class Column:
     words: Words | None
     varies: bool
     head: np.ndarray  # its first numbers
+    codes: dict[float, int] = field(default_factory=dict)  # likely marks of no answer, counted
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ def survey(table: Table) -> Survey:
     names, spans = table.columns, table.spans(table.columns)
     starts, width = [span.start for span in spans], spans[-1].stop
     n_rows, n_numbers, n_complete = 0, np.zeros(len(names), int), np.zeros(len(names), int)
-    least, most = np.full(width, np.inf), np.full(width, -np.inf)
+    ranges, plain = Ranges(width), np.zeros(width, bool)
+    plain[starts] = [name not in table.vectors for name in names]
     words: dict[str, Words] = {}
     heads: list[np.ndarray] = []
     for numbers in table.numbers(names, "Reading"):
@@ -44,15 +47,21 @@ def survey(table: Table) -> Survey:
         n_rows += len(values)
         for counts, join in (n_numbers, np.logical_or), (n_complete, np.logical_and):
             counts += len(values) if finite.all() else join.reduceat(finite, starts, 1).sum(axis=0)
-        if (least >= most).any():  # once every column is seen to vary, its range is of no interest
-            least = np.minimum(least, values.min(axis=0, where=finite, initial=np.inf))
-            most = np.maximum(most, values.max(axis=0, where=finite, initial=-np.inf))
+        ranges.add(values, finite, plain)
         for name, more in numbers.words.items():
             seen = words.get(name)
             words[name] = replace(seen, count=seen.count + more.count) if seen else more
-    varies = np.logical_or.reduceat(least < most, starts).tolist()
+    varies = np.logical_or.reduceat(ranges.varying(), starts).tolist()
     columns = {
-        name: Column(name, int(n_numbers[j]), int(n_complete[j]), words.get(name), varies[j], head)
+        name: Column(
+            name,
+            int(n_numbers[j]),
+            int(n_complete[j]),
+            words.get(name),
+            varies[j],
+            head,
+            ranges.codes(starts[j]),
+        )
         for j, (name, head) in enumerate(zip(names, heads, strict=True))
     }
     return Survey(n_rows, columns)

@@ -2,6 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +12,7 @@ import numpy as np
 import polars as pl
 from tqdm import tqdm
 
-from gpucluster.data.reading import working_dtype
+from gpucluster.tables.limits import require_width
 from gpucluster.tables.messages import Mistake, quoted
 from gpucluster.tables.notation import MISSING, Evidence, Notation
 from gpucluster.tables.source import Source
@@ -41,7 +42,9 @@ class Hints:
     def sentinels(self) -> list[float]:
         """The numbers that stand for no value, such as -999."""
         values = pl.Series(self.na, dtype=pl.String).str.replace(",", ".")
-        return values.cast(pl.Float64, strict=False).drop_nulls().to_list()
+        values = values.cast(pl.Float64, strict=False).drop_nulls()
+        fractions = values.filter(values % 1 != 0)  # which a file of float32 has rounded
+        return values.to_list() + fractions.cast(pl.Float32).to_list()
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,15 +146,30 @@ class Table(ABC):
         """Return what these columns are computed in: what an array of their type would be."""
         schema = self.head.schema
         stored = {getattr(schema[name], "inner", schema[name]) for name in columns}
-        return np.result_type(*(working_dtype(pl.Series(dtype=t).to_numpy().dtype) for t in stored))
+        narrow = (pl.Float16, pl.Float32, pl.Int8, pl.Int16, pl.UInt8, pl.UInt16)
+        return np.dtype(np.float32 if all(dtype in narrow for dtype in stored) else np.float64)
 
     def numbers(self, columns: Sequence[str], activity: str) -> Iterator[Numbers]:
         """Yield these columns as numbers, batch by batch."""
         start, dtype, spans = 0, self.dtype(columns), self.spans(columns)
         order: Any = "F" if self.vectors.keys().isdisjoint(columns) else "C"
+        simple = {
+            n: span.start for n, span in zip(columns, spans, strict=True) if self._is_simple(n)
+        }
         for batch in self.batches(activity, columns):
             numbers = Numbers(np.empty((len(batch), spans[-1].stop), dtype, order))
+            # One call reads plain numbers, as one for each column would outweigh a wide batch.
+            if simple:
+                given = batch.cells[list(simple)]
+                plain = given.cast(pl.Float64, strict=False)
+                numbers.values[:, list(simple.values())] = plain.to_numpy()
+                nulls = zip(
+                    simple, given.null_count().row(0), plain.null_count().row(0), strict=True
+                )
+                simple = {name: simple[name] for name, before, after in nulls if before == after}
             for name, span in zip(columns, spans, strict=True):
+                if name in simple:
+                    continue
                 cells = batch.cells[name]
                 if len(rows := self._fill(numbers.values[:, span], cells)):
                     first = cells[rows[0]]
@@ -159,6 +177,13 @@ class Table(ABC):
                     numbers.words[name] = Words(len(rows), text, self._place(batch, start, rows[0]))
             yield numbers
             start += len(batch)
+
+    def _is_simple(self, name: str) -> bool:
+        """Say whether a cast to floats reads rightly every cell of a column that it reads."""
+        dtype = self.head[name].dtype
+        if self.hints.sentinels or name in self.vectors:
+            return False
+        return self.notation(name).decimal == "." if dtype == pl.String else dtype.is_numeric()
 
     def _fill(self, out: np.ndarray, cells: pl.Series) -> pl.Series:
         """Read a column into `out`, and return the rows of cells that it could not read."""
@@ -229,11 +254,15 @@ class Table(ABC):
 
     def _name_columns(self, names: Sequence[str]) -> None:
         """Set `columns` from a header, which may have gaps and repeats."""
+        require_width(self.name, len(names))
         distinct: dict[str, bool] = {}
+        repeats: Counter[str] = Counter()
         for position, name in enumerate(names, 1):
             if name == "*" or (name[:1], name[-1:]) == ("^", "$"):  # patterns, to Polars
                 name += "_"
-            distinct[unused_name(name or f"column_{position}", distinct)] = bool(name)
+            repeats[name] += 1
+            free = unused_name(name or f"column_{position}", distinct, repeats[name] if name else 2)
+            distinct[free] = bool(name)
         self.columns = list(distinct)
         self.unnamed = {name for name, given in distinct.items() if not given}
 
@@ -257,9 +286,9 @@ def rows_per_batch(width: int) -> int:
     return max(1, BATCH_VALUES // max(1, width))
 
 
-def unused_name(name: str, taken: Container[str]) -> str:
+def unused_name(name: str, taken: Container[str], first: int = 2) -> str:
     """Return `name`, or else the first of ``name_2``, ``name_3``, ... that is not taken."""
-    numbered = (f"{name}_{n}" for n in itertools.count(2))
+    numbered = (f"{name}_{n}" for n in itertools.count(max(2, first)))
     return next(free for free in itertools.chain([name], numbered) if free not in taken)
 
 

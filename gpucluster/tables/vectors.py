@@ -15,8 +15,8 @@ _PLAIN = r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|nan|NaN|
 _PLAIN += "|null|NULL|None|NA|N/A"
 _SCALAR_TYPE = r"np\.[a-z]+[0-9]+"
 _ENTRY = rf"(?:{_PLAIN}|{_SCALAR_TYPE}\((?:{_PLAIN})\))"
-_ENTRIES = rf"{_ENTRY}(?:(?:\s*,\s*{_ENTRY})+|(?:\s+{_ENTRY})+)"
-_CALL, _KEYWORDS = r"(?:array|tensor)\(", r",\s*[a-z_]+=[^()]*\)"
+_ENTRIES = rf"{_ENTRY}(?:(?:\s*,\s*{_ENTRY})++|(?:\s+{_ENTRY})++)"  # Python keeps no way back
+_CALL, _KEYWORDS = r"(?:array|tensor)\(", r",\s*[a-z_]+=[^()\[\]]*\)"
 VECTOR = rf"(?:{_CALL})?[\[({{]{{1,2}}\s*{_ENTRIES}\s*[\])}}]{{1,2}}(?:{_KEYWORDS})?"
 """``[1, 2]``, ``[1 2]``, ``(1, 2)``, ``{1,2}`` or ``array([1, 2])``, for Python and Polars."""
 ABBREVIATED = r"\[[-+.,\de\s]{1,200}\s\.\.\.[-+.,\de\s]{1,200}\]"  # as NumPy prints a long one
@@ -31,12 +31,15 @@ def is_vector(cell: str) -> bool:
 
 def usual_length(cells: pl.Series) -> int | None:
     """Return the commonest length of a column's vectors, or None if it does not hold vectors."""
+    if cells.dtype != pl.String and not cells.dtype.is_nested():
+        return None
     first = cells.drop_nulls().head(LOOKED_AT)
     first = as_text(first) if first.dtype == pl.List(pl.String) else first
     if first.dtype == pl.String:
-        first = first.filter(first.str.contains(r"[\])}]\s*$"))
-        if not len(first) or not any(map(is_vector, first.head(5).str.strip_chars())):
+        closed = [cell for cell in first.to_list() if cell.rstrip().endswith(("]", ")", "}"))]
+        if not any(is_vector(cell.strip()) for cell in closed[:5]):
             return None
+        first = pl.Series(closed)
     elif not holds_numbers(first.dtype):
         return None
     lengths = as_lists(first).list.len().drop_nulls().to_numpy()

@@ -1,6 +1,7 @@
 """Tables in spreadsheets."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import fastexcel
 import numpy as np
@@ -8,9 +9,11 @@ import polars as pl
 
 from gpucluster.tables.grid import GridTable
 from gpucluster.tables.messages import Mistake, listing, say
-from gpucluster.tables.sample import SAMPLE_ROWS, Record, Sample
+from gpucluster.tables.sample import SAMPLE_CHARACTERS, SAMPLE_ROWS, Record, Sample
 from gpucluster.tables.source import Source, damaged
 from gpucluster.tables.table import Batch, Hints
+from gpucluster.tables.used_range import require_open_document, require_sheet
+from gpucluster.tables.waiting import interruptibly
 
 
 class WorkbookTable(GridTable):
@@ -21,11 +24,14 @@ class WorkbookTable(GridTable):
     def __init__(self, source: Source, hints: Hints) -> None:
         super().__init__(source, hints)
         try:
-            book = fastexcel.read_excel(self.path.read_bytes())
+            require_open_document(source)
+            book = interruptibly(lambda: fastexcel.read_excel(self.path.read_bytes()))
             names = book.sheet_names
             for sheet in names if hints.sheet is None else [self._find_sheet(names, hints.sheet)]:
-                self._cells = _cells_as_text(book, sheet)
-                rows = self._cells.slice(hints.skip_rows, SAMPLE_ROWS).fill_null("").iter_rows()
+                require_sheet(source, sheet, names.index(sheet))
+                self._cells = interruptibly(partial(_cells_as_text, book, sheet))
+                n_sampled = min(SAMPLE_ROWS, 20 + SAMPLE_CHARACTERS // (1 + self._cells.width))
+                rows = self._cells.slice(hints.skip_rows, n_sampled).fill_null("").iter_rows()
                 numbered = enumerate(rows, hints.skip_rows + 1)
                 sample = Sample.of((Record(i, i + 1, list(r)) for i, r in numbered), hints.missing)
                 if sample.numeric:
@@ -58,6 +64,9 @@ def _cells_as_text(book: fastexcel.ExcelReader, sheet: str) -> pl.DataFrame:
     )
     columns = []
     for text, exact in zip(texts, floats, strict=True):
+        if text.null_count() == len(text):
+            columns.append(text)
+            continue
         rounded = (text.cast(pl.Float64, strict=False) != exact).fill_null(False)
         text = exact.cast(pl.String).zip_with(rounded, text).str.strip_chars()
         columns.append(text.str.strip_suffix(" 00:00:00").replace("", None))

@@ -127,3 +127,18 @@ def test_a_failure_while_writing_keeps_the_old_file(command, points, monkeypatch
 def test_too_many_rows_for_a_sheet_are_refused(command, points, monkeypatch):
     monkeypatch.setattr(output, "SHEET_ROWS", 90)
     assert "A sheet holds 89 rows" in command.refuses("fit", "points.csv", "-o", "o.xlsx")
+
+
+def test_a_table_that_parquet_cannot_hold_is_refused_by_its_path(command):
+    Path("t.jsonl").write_text("".join(f'{{"x": {i * i}.5, "z": {{}}}}\n' for i in range(9)))
+    message = command.refuses("fit", "t.jsonl", *KMEANS, "-o", "o.parquet")
+    assert message.startswith("error: o.parquet cannot be written (")
+    assert not Path("o.parquet").exists()
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("name", ["o.parquet", "o.feather", "o.csv", "o.csv.gz", "o.xlsx", "o.npy"])
+def test_a_full_disk_is_reported_with_the_path(name, command, points):
+    Path(name).symlink_to("/dev/full")
+    message = command.refuses("fit", "points.csv", *KMEANS, "-o", name)
+    assert message == f"error: {name}: No space left on device.\n"

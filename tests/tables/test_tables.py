@@ -13,6 +13,7 @@ import xlsxwriter
 
 from gpucluster.tables import delimited, table
 from gpucluster.tables.messages import Mistake
+from gpucluster.tables.opening import open_table
 from tests.tables.reading import n_read_when_mangled, read
 
 NAMES = ["größe", "mass"]
@@ -69,6 +70,8 @@ def workbook(rows, corner=(0, 0), cover=False):
 
 CLEAN = text()
 HEADER, BODY = CLEAN.split("\n", 1)
+QUESTIONS = 'What is your name?,"How tall are you,\nin metres?",What do you weigh?'
+IMPORT_IDS = ",".join(f'"{{""ImportId"":""QID{j}""}}"' for j in range(3))
 SHEET = [["name", *NAMES], *ROWS]
 RECORDS = np.array([tuple(row) for row in ROWS], [("name", "U3"), *((n, ">f8") for n in NAMES)])
 TWINS = {
@@ -117,6 +120,12 @@ TWINS = {
     "title padded with delimiters": "Survey,,\nYear:,2024,\n,,\n" + CLEAN,
     "comments": "# made by hand\n# units: m, g\n" + CLEAN.replace("Cy", "# checked\nCy"),
     "units": f"{HEADER}\n,(m),(g)\n{BODY}",
+    "units as signs": f"{HEADER}\n,$,-\n{BODY}",
+    "questions under the names": f"{HEADER}\n{QUESTIONS}\n{BODY}",
+    "questions and json": f"{HEADER}\n{QUESTIONS}\n{IMPORT_IDS}\n{BODY}",
+    "json under the names": f"Survey\n\n{HEADER}\n{IMPORT_IDS}\n{BODY}",
+    "one question twice, and json": f"{HEADER}\nWho,How much,How much\n{IMPORT_IDS}\n{BODY}",
+    "title with a cell for each column": f"Survey,spring,by Ann\n{CLEAN}",
     "footer": CLEAN + "\nSource: our own\nAll rights reserved\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "total": CLEAN + "Total,23.875,1287258.25\n",
@@ -144,6 +153,7 @@ TWINS = {
     "records in npy": saved(lambda buffer: np.save(buffer, RECORDS)),
     "xlsx": workbook(SHEET),
     "xlsx with a cover, a title and a margin": workbook([["Survey"], [], *SHEET], (2, 1), True),
+    "xlsx with questions": workbook([SHEET[0], ["Who?", "How tall are you?", "How heavy?"], *ROWS]),
     "xlsx with numbers as text": workbook([list(map(str, row)) for row in SHEET]),
 }
 UNNAMED_TWINS = {
@@ -197,6 +207,8 @@ def test_where_batches_are_cut_changes_nothing(form, size, tmp_path, monkeypatch
         ("5 km,10 km\n21.5,44\n25,52.5\n", ["5 km", "10 km"], [21.5, 44]),
         ("a,b\n39.1 mm,3 kg\n40 mm,4 kg\n", ["a", "b"], [39.1, 3]),
         ('a,b\n"(1,234)",2.5\n"(2,500)",1\n', ["a", "b"], [-1234, 2.5]),
+        ("a,b,c,d,e,f\n,,,$,-,-\nu,v,w,1.5,2,3\nx,y,z,4,9,5\n", [*"def"], [1.5, 2, 3]),
+        ("a,b,c,d\n,,years,\nu,v,1.5,2\nx,y,4,9\n", [*"cd"], [1.5, 2]),
         ("Na,Mg\n1.5,2\n3,4\n", ["Na", "Mg"], [1.5, 2]),
         ("x\n1,5\n2,25\n3\n", ["x"], [1.5]),
         ("x\n1.5\n2.25\n", ["x"], [1.5]),
@@ -335,3 +347,9 @@ def test_rows_that_resemble_totals_or_comments_are_kept(names, tmp_path):
 def test_a_comment_among_the_rows_is_reported(tmp_path, capsys):
     read(tmp_path, "a,b\n1.5,2\n# checked\n2.5,7\n4.5,3\n")
     assert "line 3: '# checked'" in capsys.readouterr().err
+
+
+def test_a_survey_of_text_alone_has_its_header_rows_skipped(tmp_path):
+    (tmp_path / "t").write_text(f"a,b,c\n{QUESTIONS}\n{IMPORT_IDS}\nu,v,w\nx,y,z\n")
+    found = open_table(str(tmp_path / "t"), table.Hints(), tmp_path)
+    assert (found.columns, found.head["a"].to_list()) == ([*"abc"], [*"ux"])
