@@ -100,7 +100,7 @@ def measured_fit(model, n_rows, n_levels):
     X, classes = table(n_rows)
     X[:, 0] = np.random.default_rng(1).integers(n_levels, size=n_rows)
     before, started = psutil.Process().memory_info().rss, time.perf_counter()
-    model.set_params(categorical_features=CATEGORIES, random_state=0).fit(X)
+    model.set_params(categorical_features=CATEGORIES, backend="cpu", random_state=0).fit(X)
     seconds = time.perf_counter() - started
     grown = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     return (

@@ -32,7 +32,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "expected"),
-    [("segments", "species: Gentoo"), ("topics", "random variable"), ("large_file", "10 groups")],
+    [
+        ("segments", "species: Gentoo"),
+        ("topics", "random variable"),
+        ("large_file", "10 groups"),
+        ("customers", "contract: monthly"),
+    ],
 )
 def test_scripts_run(script, expected, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [script])

@@ -1,8 +1,8 @@
 """Choose the columns of a file to use as categories, and read their cells as stored levels."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,8 @@ from gpucluster.tables.messages import Mistake, count, listing, say
 from gpucluster.tables.roles import reason_in_name
 from gpucluster.tables.table import Table
 
-ANSWERS = {"none", "nil"}  # which mark a missing number, but are levels of a category
+ANSWERS = ("none", "nil", "-")
+"""These mark a missing number, but may be levels: "-" is one beside "+"."""
 
 
 class Wishes(NamedTuple):
@@ -51,8 +52,9 @@ def choose_categories(
 
     categories, refused = {}, {}
     for name, seen in _survey(table, [*named, *texts]).items():
-        column = Column(name, "category", levels_of(seen.values))
-        fault = why_no_category(column.levels, seen.n_cells) if seen.n_cells else "no value"
+        values = [value for value in seen.values if value != "-" or "+" in seen.values]
+        column = Column(name, "category", levels_of(values))
+        fault = why_no_category(column.levels, seen.n_cells) if values else "no value"
         if fault and name in named:
             raise Mistake(f"Column {name!r} holds {fault}, and no category. Leave it out.")
         if name not in named:
@@ -84,7 +86,8 @@ def stored_blocks(
     for numbers, batch in zip(table.numbers(names, "Collecting"), texts, strict=True):
         block = numbers.values.astype(np.float64)
         for name, column in categories.items():
-            values, codes = cells_of(_as_text(table, batch.cells[name]).to_frame(), 0)
+            cells = _as_text(table, batch.cells[name], column.levels)
+            values, codes = cells_of(cells.to_frame(), 0)
             block[:, spans[name].start] = stored = column.stored_values(values)[codes]
             unseen[name] += int((np.isnan(stored) & (codes >= 0)).sum())
         yield block
@@ -111,17 +114,18 @@ def _doubt(column: Column, n_cells: int, n_rows: int, reason: str) -> str | None
 def _survey(table: Table, names: list[str]) -> dict[str, Seen]:
     found = dict.fromkeys(names, Seen({}, 0))
     for batch in table.batches("Counting levels", names) if names else ():
-        cells = pl.DataFrame([_as_text(table, batch.cells[name]) for name in names])
+        cells = pl.DataFrame([_as_text(table, batch.cells[name], ANSWERS) for name in names])
         for name, more in zip(names, survey(cells, list(range(len(names)))), strict=True):
             found[name] += more
     return found
 
 
-def _as_text(table: Table, cells: pl.Series) -> pl.Series:
-    """Return cells as text, with a null for each mark of no value. A code 7.0 is written 7."""
+def _as_text(table: Table, cells: pl.Series, levels: Iterable[Any]) -> pl.Series:
+    """Return cells as text, with a null for each mark of no value that is not among `levels`."""
     if cells.dtype.is_nested() or cells.name in table.vectors:
         raise Mistake(f"Column {cells.name!r} holds lists, and no category. Leave it out.")
-    text = cells.cast(pl.String).str.strip_chars().str.replace(r"^(-?\d+)[.,]0$", "$1")
+    text = cells.cast(pl.String).str.strip_chars().str.replace(r"^(-?\d+)[.,]0$", "$1")  # 7.0 is 7
     declared = {word.strip().lower() for word in table.hints.na}
-    missing = text.str.to_lowercase().is_in(table.hints.missing - (ANSWERS - declared))
+    marks = table.hints.missing - {str(level).lower() for level in levels} | declared
+    missing = text.str.to_lowercase().is_in(marks)
     return text.set(missing.fill_null(False), None)

@@ -96,6 +96,13 @@ def test_codes_and_flags(command, name):
     assert all("value" in fact for c in explained["clusters"] for fact in c["extra"])
 
 
+def test_a_dash_is_a_level_only_beside_a_plus(command):
+    frame = FRAME.assign(rhesus=np.where(GROUPS, "+", "-"), pays=FRAME["pays"].replace("cash", "-"))
+    err = command.succeeds("fit", written(frame), *KMEANS).err
+    assert "pays (2), town (3), rhesus (2)" in err
+    assert "did not see" not in err
+
+
 def test_a_library_model_predicts_and_k_is_found(command):
     frame = FRAME.assign(new=GROUPS == 0)
     model = gpucluster.LatentClassMixture(labels_init=GROUPS).fit(frame)

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
-from gpucluster import LatentClassMixture
+from gpucluster import LatentClassMixture, describe
 from gpucluster.backend import latent_pass, select_backend
 from gpucluster.data import opened
 from gpucluster.data.mixed.inference import infer_schema
@@ -104,6 +104,15 @@ def test_finds_the_number_of_classes_and_their_probabilities():
 def test_unrelated_answers_are_one_class():
     answers = np.random.default_rng(0).choice(list("abc"), (1500, 4))
     assert LatentClassMixture(max_clusters=8, random_state=0).fit(answers).n_clusters_ == 1
+
+
+def test_a_model_that_finds_dummies_takes_them_for_their_categories(monkeypatch):
+    monkeypatch.setattr(LatentClassMixture, "_finds_dummies", True)
+    model = LatentClassMixture(labels_init=GROUPS, periods=PERIODS)
+    expected, dummies = model.fit(WHOLE).score_samples(WHOLE), pd.get_dummies(WHOLE)
+    assert_allclose(model.fit(dummies).score_samples(dummies), expected)
+    assert list(model.category_probabilities_) == CATEGORIES
+    assert "plan: monthly, " in repr(describe(model, dummies))
 
 
 def planted(n, k, n_columns, seed=0):

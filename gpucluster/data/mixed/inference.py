@@ -14,9 +14,10 @@ from gpucluster.data.sparse import is_sparse
 
 
 def column_names(X: Any) -> list[Any]:
-    """Return the names of a table's columns if they are all text, and otherwise their positions."""
+    """Return the names of a table's columns if all are distinct text, or else their positions."""
     names = list(X.columns) if hasattr(X, "dtypes") else []
-    return names if set(map(type, names)) == {str} else list(range(X.shape[1]))
+    named = all(isinstance(name, str) for name in names) and len(set(names)) == X.shape[1]
+    return names if named else list(range(X.shape[1]))
 
 
 def infer_schema(
