@@ -1,8 +1,11 @@
 """Seeded property tests over all estimators."""
 
+from itertools import product
+
 import numpy as np
 import pytest
-from sklearn.metrics import adjusted_rand_score
+from scipy.sparse import csr_array
+from sklearn.metrics import adjusted_rand_score, homogeneity_score
 
 from tests.catalogue import NAMES, assert_finite, make
 
@@ -72,3 +75,63 @@ def test_the_cpu_backends_agree(name):
     X = touching_groups(1)
     reference, fused = (make(name, backend=each).fit_predict(X) for each in ("numpy", "cpu"))
     assert adjusted_rand_score(reference, fused) == 1
+
+
+# What is tried beside every mix of metric, missing values, weights and sparse rows.
+SETTINGS = [
+    *((name, {}) for name in NAMES),
+    ("GaussianMixture", {"covariance_type": "diag"}),
+    ("GaussianMixture", {"covariance_type": "tied"}),
+]
+OPTIONS = {
+    "cosine": {"metric": "cosine"},
+    "missing": {"missing": "use"},
+    "weights": {},
+    "sparse": {},
+}
+
+
+def crossings():
+    """Yield each estimator with each set of options that it takes together."""
+    for (name, setting), *flags in product(SETTINGS, *[[False, True]] * len(OPTIONS)):
+        chosen = [option for option, flag in zip(OPTIONS, flags, strict=True) if flag]
+        parameters = setting | {k: v for option in chosen for k, v in OPTIONS[option].items()}
+        model = make(name)
+        if (
+            (chosen or setting)
+            and name not in SCALE_DEPENDENT
+            and parameters.keys() <= model.get_params().keys()
+            and ("sparse" not in chosen or model.__sklearn_tags__().input_tags.sparse)
+            and ("missing" not in chosen or not {"cosine", "sparse"} & set(chosen))
+        ):
+            words = [*(f"{key}={value}" for key, value in setting.items()), *chosen]
+            yield pytest.param(name, parameters, chosen, id="-".join([name, *words]))
+
+
+@pytest.mark.slow_but("KMeans", "GaussianMixture")
+@pytest.mark.parametrize(("name", "parameters", "options"), list(crossings()))
+def test_a_change_of_unit_changes_no_label_under_any_options(name, parameters, options):
+    rng, (n, d) = np.random.default_rng(0), (450, 12)
+    groups = np.arange(n) % 3
+    X = 8 * np.eye(3)[groups][:, np.arange(d) % 3] + rng.normal(size=(n, d))
+    weights = rng.integers(1, 4, n) if "weights" in options else None
+    if "sparse" in options:
+        X[abs(X) < 1] = 0
+    if "missing" in options:
+        for row in X[:25]:
+            row[rng.choice(d, 5, replace=False)] = np.nan
+
+    def labels(unit):
+        rows = X * unit * (rng.uniform(0.1, 10, (n, 1)) if "cosine" in options else 1)
+        rows = csr_array(rows) if "sparse" in options else rows
+        model = make(name, **parameters).fit(rows, sample_weight=weights)
+        np.testing.assert_array_equal(model.predict(rows), model.labels_)
+        return model.labels_
+
+    first = labels(1)
+    assert homogeneity_score(groups, first) > 0.9
+    assert (first[:25] >= 0).mean() > 0.5
+    for unit in 0.01, 3e4:
+        other = labels(unit)
+        assert adjusted_rand_score(first, other) == 1
+        np.testing.assert_array_equal(first < 0, other < 0)
