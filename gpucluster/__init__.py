@@ -5,6 +5,8 @@ from typing import Any
 
 __version__ = "0.1.0"
 
+import_module("gpucluster.forking")  # which registers its hooks
+
 # Names are imported on first use, so that `gpucluster --help` does not wait for scikit-learn.
 _HOMES = {
     "AugmentedKMeans": "estimators.augmented_kmeans",

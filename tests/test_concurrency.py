@@ -64,3 +64,39 @@ def test_at_any_thread_count(n_threads):
         text=True,
     )
     assert printed.split() == 5 * [fit_many_clusters()]
+
+
+FORK_DURING_A_FIRST_FIT = """
+import faulthandler, os, threading, time
+import numpy as np
+import gpucluster
+
+def fit():
+    return gpucluster.KMeans(2, backend="cpu", random_state=0).fit(np.arange(600.0).reshape(-1, 2))
+
+first, children, (gate, opener) = threading.Thread(target=fit), [], os.pipe()
+first.start()
+while first.is_alive() and len(children) < 12:
+    if not (child := os.fork()):
+        os.read(gate, 1)  # by then, its kernels are on disk
+        faulthandler.dump_traceback_later(120, exit=True)
+        os._exit(fit().n_clusters_)
+    children.append(child)
+    time.sleep(0.003 * 1.6 ** len(children))
+first.join()
+os.write(opener, bytes(len(children)))
+print(*(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) for child in children))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this platform cannot fork")
+def test_a_fork_while_another_thread_imports_and_compiles(tmp_path):
+    printed = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", FORK_DURING_A_FIRST_FIT],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        text=True,
+    )
+    assert len(printed.split()) > 2
+    assert set(printed.split()) == {"2"}

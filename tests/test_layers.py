@@ -12,6 +12,7 @@ import pytest
 import gpucluster
 
 LAYERS = [
+    "forking",
     "backend",
     "data",
     "solvers",

@@ -19,6 +19,7 @@ from gpucluster.backend.simd import machine, store
 from gpucluster.backend.simd.entry import StagedArray, kernel_module, signature_of
 from gpucluster.backend.simd.machine import processor
 from gpucluster.backend.simd.staging import Value
+from gpucluster.forking import NO_FORK
 
 __all__ = ["StagedArray", "compiled", "launch", "processor"]
 
@@ -39,14 +40,10 @@ class _ThreadScratch(threading.local):
 
 
 class _Compiling:
-    """The turn to compile, and the word to a user who is kept waiting."""
+    """The word to a user who is kept waiting."""
 
     def __init__(self) -> None:
-        self.renew_lock()
         self._seconds, self._announced = 0.0, False
-
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -67,8 +64,6 @@ class _Compiling:
 
 
 _scratch, _compiling = _ThreadScratch(), _Compiling()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_compiling.renew_lock)
 
 
 @cache
@@ -112,7 +107,7 @@ def compiled(write: Writer, variant: tuple, task: tuple, arguments: tuple) -> Ca
     """
     key = write, variant
     if key not in _KERNELS:
-        with _compiling.lock:
+        with NO_FORK:
             _KERNELS[key] = _KERNELS.get(key) or _build(write, variant, task, arguments)
     return _KERNELS[key]
 

@@ -11,6 +11,7 @@ import llvmlite
 from llvmlite import binding
 
 from gpucluster.backend.simd.entry import PYTHON_FUNCTIONS
+from gpucluster.forking import NO_FORK
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,8 @@ def _name_and_features() -> tuple[str, str]:
 
 @cache
 def processor() -> Processor:
-    return describe(binding.get_process_triple(), _name_and_features()[1])
+    with NO_FORK:
+        return describe(binding.get_process_triple(), _name_and_features()[1])
 
 
 @cache

@@ -84,6 +84,7 @@ def install(tmp_path):
     """Return a folder with a copy of the kernels, in a package that imports nothing else."""
     backend = tmp_path / "gpucluster" / "backend"
     shutil.copytree(PACKAGE / "backend", backend, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(PACKAGE / "forking.py", backend.parent)
     for package in (backend, backend.parent):
         (package / "__init__.py").write_text("")
     return tmp_path
