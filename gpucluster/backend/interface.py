@@ -87,6 +87,10 @@ class Backend(Memory, ABC):
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
         """Sum over each centre's nearest rows, with second moments if `scatter` asks."""
 
+    def assign_and_label(self, block: Block, centres: Centres) -> tuple[AssignSums, Array]:
+        """Return the sums of `assign` and the labels of `assign_rows`, in one pass if it can."""
+        return self.assign(block, centres), self.assign_rows(block, centres).labels
+
     @abstractmethod
     def gaussian(self, block: Block, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
         """Take the E-step, with the moments that the M-step needs unless told otherwise."""

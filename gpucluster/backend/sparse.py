@@ -108,6 +108,10 @@ class SparseMatrix:
         """Return the ``(n, r)`` float64 product with a ``(d, r)`` array."""
         return self._scipy @ np.ascontiguousarray(dense, np.float64)
 
+    def products(self, points: Array) -> Array:
+        """Return the ``(n, r)`` float64 products of the rows with ``(r, d)`` points."""
+        return self @ self.xp.ascontiguousarray(points.T)
+
     def column_sums(self, weights: Array) -> Array:
         """Return the ``(d, r)`` float64 product of the transpose with an ``(n, r)`` array."""
         return self._scipy.T @ np.ascontiguousarray(weights, np.float64)
@@ -115,9 +119,9 @@ class SparseMatrix:
     def add_rows(self, labels: Array, weights: Array, sums: Array) -> None:
         """Add each row, times its ``(P, n)`` weights, to the ``(P, K, d)`` sums that it names."""
         lengths = np.diff(self.indptr)
-        for own, shares, total in zip(labels, weights, sums, strict=True):
+        for own, factors, total in zip(labels, weights, sums, strict=True):
             places = (own * np.int64(self.n_columns)).repeat(lengths) + self.indices
-            np.add.at(total.reshape(-1), places, shares.repeat(lengths) * self.data)
+            np.add.at(total.reshape(-1), places, factors.repeat(lengths) * self.data)
 
     def _owners(self, indptr: Array) -> Array:
         return np.arange(len(indptr) - 1).repeat(np.diff(indptr))
@@ -133,6 +137,7 @@ class SparsePasses:
     """The passes of `Backend` that a block of sparse rows has."""
 
     backend: Memory
+    compiled: type[SparseMatrix] | None = None  # with faster products, if the backend has one
 
     def assign_rows(self, block: Block, centres: Centres) -> RowScores:
         scores = self._nearest(block.X, centres)
@@ -141,8 +146,19 @@ class SparsePasses:
     def assign(self, block: Block, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
         if scatter == "full" or centres.anchors is not None:
             raise TypeError("Full scatter and anchors need dense rows.")
-        xp, X, points = self.backend.xp, block.X, centres.points
-        scores = self._nearest(X, centres)
+        return self._sums(block, centres, self._nearest(block.X, centres), scatter)
+
+    def assign_and_label(self, block: Block, centres: Centres) -> tuple[AssignSums, Array]:
+        scores = self._nearest(block.X, centres)
+        return self._sums(block, centres, scores, None), scores.labels
+
+    def _fast(self, X: SparseMatrix) -> SparseMatrix:
+        return self.compiled.moved(X, np.asarray) if self.compiled else X
+
+    def _sums(
+        self, block: Block, centres: Centres, scores: RowScores, scatter: Scatter | None
+    ) -> AssignSums:
+        xp, X, points = self.backend.xp, self._fast(block.X), centres.points
         weights = xp.ones(scores.costs.shape)
         if block.weights is not None:
             weights *= block.weights
@@ -164,10 +180,13 @@ class SparsePasses:
         nearest = RowScores(xp.empty((P, len(X)), np.int32), xp.empty((P, len(X))))
         for models in spans(P, K * d, 4 * budget):
             points, active = centres.points[models], centres.active[models]
-            columns = xp.ascontiguousarray(points.reshape(-1, d).T)
             halves = xp.where(active, xp.einsum("pkd,pkd->pk", points, points) / 2, xp.inf)
             for rows in spans(len(X), active.size, budget):
-                scores = halves - (X[rows] @ columns).reshape(-1, *active.shape)
-                nearest.labels[models, rows] = scores.argmin(axis=2).T
-                nearest.costs[models, rows] = scores.min(axis=2).T
+                products = self._fast(X[rows]).products(points.reshape(-1, d))
+                scores = halves - products.reshape(-1, *active.shape)
+                labels = scores.argmin(axis=2)
+                nearest.labels[models, rows] = labels.T
+                nearest.costs[models, rows] = xp.take_along_axis(scores, labels[..., None], 2)[
+                    ..., 0
+                ].T
         return RowScores(nearest.labels, xp.maximum(2 * nearest.costs + X.squared_lengths, 0))

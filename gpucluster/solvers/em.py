@@ -10,7 +10,7 @@ from gpucluster.backend.states import Mixtures, Progress
 from gpucluster.backend.updates import TINY
 from gpucluster.data import Rows
 from gpucluster.solvers.covariance import CovarianceRule, CovarianceType
-from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
+from gpucluster.solvers.iteration import JudgedSteps, Run, Schedule, repeated
 from gpucluster.solvers.trace import Trace
 
 WORKING_COPIES = 8  # of a population's covariances, at the peak of an EM step
@@ -56,18 +56,17 @@ def em(
 ) -> Run[Progress]:
     """Run EM until a step changes the mean log-likelihood by less than ``schedule.tol``."""
     backend, expect, stopping = rows.backend, repeated(rows, "gaussian"), schedule.stopping()
-
-    def step(before: Progress) -> Progress:
-        sums = expect(backend.factor(before.mixtures, before.status))
-        after = backend.improve(before, sums, rule.smoothing, stopping)
-        if trace is not None:
-            trace.add(after.log_likelihood)
-        return after
-
     start, shape = Progress(mixtures), (mixtures.weights.shape[1], rule.kind.scatter)
     n_models, last = len(mixtures), -np.inf if trace is None else trace.resumed_from
     if not schedule.max_iter or last > -np.inf:
         status = np.zeros((n_models, 2), np.int32)
         start = Progress(mixtures, np.full(n_models, last), np.zeros(n_models), status)
-    run = descend(rows, start.map(backend.upload), step, schedule, shape)
+    steps = JudgedSteps(rows, start.map(backend.upload), schedule, shape)
+    while steps.running:
+        sums = expect(backend.factor(steps.state.mixtures, steps.state.status))
+        after = backend.improve(steps.state, sums, rule.smoothing, stopping)
+        if trace is not None:
+            trace.add(after.log_likelihood)
+        steps.judge(after)
+    run = steps.run()
     return replace(run, state=replace(run.state, status=None))

@@ -22,7 +22,7 @@ from gpucluster.data import Chunk, ResidentRows, Rows
 from gpucluster.solvers.clock import Clock
 
 S = TypeVar("S", bound=Population)
-Judged = TypeVar("Judged", Descent, Progress)
+Judged = TypeVar("Judged", bound=Descent | Progress)
 
 
 @dataclass(frozen=True)
@@ -52,34 +52,84 @@ def concatenate(xp: Any, populations: Sequence[S]) -> S:
     return populations[0].map(lambda *arrays: xp.concatenate(arrays), *populations[1:])
 
 
+class Steps(Generic[S]):
+    """Counts a population's steps, and retires the models that are done.
+
+    While it is `running`, a solver takes a step from `state`, and hands the result to `advance`.
+    """
+
+    def __init__(self, backend: Backend, state: S, schedule: Schedule) -> None:
+        self.backend, self.state, self.schedule = backend, state, schedule
+        self.count, self.running = 0, schedule.max_iter > 0
+        self._n_iter, self._converged = np.zeros(len(state), np.int64), np.zeros(len(state), bool)
+        self._places = np.arange(len(state))  # of the models in `state`, among those given
+        self._retired: list[tuple[np.ndarray, S]] = []
+
+    def advance(self, state: S, done: Array | None = None) -> None:
+        """Record a step, and which of its models are done."""
+        self.state, self.count, places = state, self.count + 1, self._places
+        if self.schedule.on_step is not None:
+            self.schedule.on_step()
+        self.running = self.count < self.schedule.max_iter and not self.schedule.clock.expired
+        if done is None or not np.count_nonzero(done := self.backend.download(done)):
+            return
+        self._n_iter[places], self._converged[places] = self.count, done
+        if done.all():
+            self.running = False
+        else:
+            leaving, staying = (self.backend.upload(np.flatnonzero(each)) for each in (done, ~done))
+            self._retired.append((places[done], state[leaving]))
+            self.state, self._places = state[staying], places[~done]
+
+    def run(self) -> Run[S]:
+        """Return all the models, in the order they were given."""
+        self._n_iter[self._places], state = self.count, self.state
+        if self._retired:
+            places, states = zip(*self._retired, (self._places, state), strict=True)
+            as_given = self.backend.upload(np.argsort(np.concatenate(places)))
+            state = concatenate(self.backend.xp, states)[as_given]
+        return Run(state, self._n_iter, self._converged)
+
+
+class JudgedSteps(Steps[Judged]):
+    """Steps that are a pass, with `shape` for its slots and scatter, and an update by the backend.
+
+    Where the passes skip finished models, the population stays whole and the host looks at their
+    status only every few steps. Elsewhere it looks at each step, and retires them.
+    """
+
+    def __init__(
+        self, rows: Rows, state: Judged, schedule: Schedule, shape: tuple[int, Scatter | None]
+    ) -> None:
+        super().__init__(rows.backend, state, schedule)
+        queues = plain_chunk(rows) and schedule.tol is not None and self.running
+        self._every = rows.backend.steps_per_look(rows.n_features, *shape) if queues else None
+
+    def judge(self, state: Judged) -> None:
+        """Record a step, whose status says which models are done."""
+        done = None
+        if not self._every and self.schedule.tol is not None:
+            done = self.backend.download(state.status)[:, PHASE] == CONVERGED
+        self.advance(state, done)
+        if self._every and (not self.running or self.count % self._every == 0):
+            self._status = self.backend.download(state.status)
+            self.running &= RUNNING in self._status[:, PHASE]
+
+    def run(self) -> Run[Judged]:
+        if not self._every:
+            return super().run()
+        n_iter, phases = self._status[:, STEPS], self._status[:, PHASE]
+        return Run(self.state, n_iter.astype(np.int64), phases == CONVERGED)
+
+
 def iterate(
     backend: Backend, state: S, step: Callable[[S], tuple[S, Array | None]], schedule: Schedule
 ) -> Run[S]:
     """Repeat `step`, which returns the next state and which models are done (None: not asked)."""
-    n_iter, converged = np.zeros(len(state), np.int64), np.zeros(len(state), bool)
-    running = np.arange(len(state))
-    retired: list[S] = []
-    order: list[np.ndarray] = []
-    n_steps = 0
-    while n_steps < schedule.max_iter:
-        state, done = step(state)
-        n_steps += 1
-        if schedule.on_step is not None:
-            schedule.on_step()
-        if done is not None and np.count_nonzero(done := backend.download(done)):
-            n_iter[running], converged[running] = n_steps, done
-            if done.all():
-                break
-            retired.append(state[backend.upload(np.flatnonzero(done))])
-            order.append(running[done])
-            state, running = state[backend.upload(np.flatnonzero(~done))], running[~done]
-        if schedule.clock.expired:
-            break
-    n_iter[running] = n_steps
-    if retired:
-        as_given = np.argsort(np.concatenate([*order, running]))
-        state = concatenate(backend.xp, [*retired, state])[backend.upload(as_given)]
-    return Run(state, n_iter, converged)
+    steps = Steps(backend, state, schedule)
+    while steps.running:
+        steps.advance(*step(steps.state))
+    return steps.run()
 
 
 def repeated(rows: Rows, name: PassName, *options: Any) -> Callable[[Any], Any]:
@@ -97,40 +147,3 @@ def plain_chunk(rows: Rows) -> Chunk | None:
     if not isinstance(rows, ResidentRows) or rows.sparse or rows.has_missing:
         return None
     return rows.stored
-
-
-def descend(
-    rows: Rows,
-    state: Judged,
-    step: Callable[[Judged], Judged],
-    schedule: Schedule,
-    shape: tuple[int, Scatter | None],
-) -> Run[Judged]:
-    """Repeat `step`: a pass with `shape` for its slots and scatter, and an update by the backend.
-
-    Where the passes skip finished models, the population stays whole and the host looks only
-    every few steps. Elsewhere it looks at each, and retires them.
-    """
-    backend, blind = rows.backend, schedule.tol is None
-    every = backend.steps_per_look(rows.n_features, *shape) if plain_chunk(rows) else None
-
-    def watched(state: Judged) -> tuple[Judged, Array | None]:
-        state = step(state)
-        if blind:
-            return state, None
-        phases = backend.download(state.status)[:, PHASE]
-        return state, phases == CONVERGED if np.count_nonzero(phases) else None
-
-    if every is None or blind or not schedule.max_iter:
-        return iterate(backend, state, watched, schedule)
-    n_steps = 0
-    while True:
-        state = step(state)
-        n_steps += 1
-        if schedule.on_step is not None:
-            schedule.on_step()
-        expired = schedule.clock.expired
-        if expired or n_steps % every == 0 or n_steps >= schedule.max_iter:
-            status = backend.download(state.status)
-            if expired or RUNNING not in status[:, PHASE]:
-                return Run(state, status[:, STEPS].astype(np.int64), status[:, PHASE] == CONVERGED)

@@ -1,15 +1,13 @@
 """Lloyd's k-means algorithm."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from gpucluster.backend.records import Array, AssignSums, Centres, FuzzySums
+from gpucluster.backend.records import Array, Centres
 from gpucluster.backend.states import Descent, Moving, Stopping
 from gpucluster.backend.updates import mean_shifts
 from gpucluster.data import Rows
-from gpucluster.solvers.iteration import Run, Schedule, descend, repeated
-from gpucluster.solvers.reseeding import reseeding_pass
+from gpucluster.solvers.iteration import JudgedSteps, Run, Schedule, repeated
+from gpucluster.solvers.reseeding import fused_reseeding, with_reseeding
 
 
 def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = True) -> Run[Centres]:
@@ -21,8 +19,16 @@ def lloyd(rows: Rows, centres: Centres, schedule: Schedule, *, reseed: bool = Tr
     """
     scales = None if centres.ranges is None else _mean_variances(rows, centres.ranges)
     rule = moving(rows, schedule.stopping(rows.summary.variance.mean() if scales is None else 1))
-    measure = reseeding_pass(rows, centres.active.shape[1]) if reseed else repeated(rows, "assign")
-    return move_centres(rows, centres, measure, rule, schedule, scales)
+    start = centres.map(rows.backend.upload)
+    fused = fused_reseeding(rows, start.active.shape[1]) if reseed else None
+    assign = fused or repeated(rows, "assign")
+    steps = JudgedSteps(rows, Descent(start, None, scales), schedule, (start.active.shape[1], None))
+    while steps.running:
+        sums = assign(steps.state.centres)
+        if reseed and not fused:
+            sums = with_reseeding(rows, steps.state.centres, sums)
+        steps.judge(rows.backend.move(steps.state, sums, rule))
+    return moved(start, steps.run())
 
 
 def _mean_variances(rows: Rows, ranges: Array) -> Array:
@@ -40,19 +46,6 @@ def moving(rows: Rows, stopping: Stopping) -> Moving:
     return Moving(stopping, offset, float(eps), rows.reading.spherical)
 
 
-def move_centres(
-    rows: Rows,
-    centres: Centres,
-    measure: Callable[[Centres], AssignSums | FuzzySums],
-    rule: Moving,
-    schedule: Schedule,
-    scales: Array | None = None,
-) -> Run[Centres]:
-    """Alternate the pass `measure` and the backend's move."""
-    backend, start = rows.backend, centres.map(rows.backend.upload)
-
-    def step(before: Descent) -> Descent:
-        return backend.move(before, measure(before.centres), rule)
-
-    run = descend(rows, Descent(start, None, scales), step, schedule, (start.active.shape[1], None))
+def moved(start: Centres, run: Run[Descent]) -> Run[Centres]:
+    """Return where a run has left the centres, with the slots that were active at its start."""
     return Run(start.at(run.state.centres.points, start.active), run.n_iter, run.converged)

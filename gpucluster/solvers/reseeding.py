@@ -16,31 +16,27 @@ from gpucluster.backend.records import (
     ReseedingSums,
 )
 from gpucluster.data import Chunk, Rows
-from gpucluster.solvers.iteration import plain_chunk, repeated
+from gpucluster.solvers.iteration import plain_chunk
 
 
-def reseeding_pass(rows: Rows, n_slots: int) -> Callable[[Centres], AssignSums]:
-    """Return a `repeated` assign pass whose sums also say what the empty clusters take."""
-    backend, chunk = rows.backend, plain_chunk(rows)
-    if chunk and (fused := backend.reseeding_pass(chunk.block, chunk.offset, n_slots)):
-        return fused
-    assign = repeated(rows, "assign")
+def fused_reseeding(rows: Rows, n_slots: int) -> Callable[[Centres], ReseedingSums] | None:
+    """Return a repeated assign pass that reseeds by itself, if the backend has one for the rows."""
+    chunk = plain_chunk(rows)
+    return rows.backend.reseeding_pass(chunk.block, chunk.offset, n_slots) if chunk else None
 
-    def measure(centres: Centres) -> AssignSums:
-        sums = assign(centres)
-        counts = backend.download(sums.moments.counts)
-        if np.count_nonzero(counts) == counts.size:
-            return sums
-        empty = backend.download(centres.active) & (counts == 0)
-        if not np.count_nonzero(empty):
-            return sums
-        needy = np.flatnonzero(empty.any(axis=1))
-        at, gained = backend.upload(needy), sums.moments.map(rows.xp.zeros_like)
-        some = gains(rows, centres[at], empty[needy])
-        gained.counts[at], gained.first[at] = some.counts, some.first
-        return ReseedingSums(sums.moments, sums.squares, gains=gained)
 
-    return measure
+def with_reseeding(rows: Rows, centres: Centres, sums: AssignSums) -> AssignSums:
+    """Return the sums of an assign pass with what its empty clusters take, if it has any."""
+    backend, counts = rows.backend, rows.backend.download(sums.moments.counts)
+    if np.count_nonzero(counts) == counts.size:
+        return sums
+    empty = backend.download(centres.active) & (counts == 0)
+    if not len(needy := np.flatnonzero(empty.any(axis=1))):
+        return sums
+    at, gained = backend.upload(needy), sums.moments.map(rows.xp.zeros_like)
+    some = gains(rows, centres[at], empty[needy])
+    gained.counts[at], gained.first[at] = some.counts, some.first
+    return ReseedingSums(sums.moments, sums.squares, gains=gained)
 
 
 def gains(rows: Rows, centres: Centres, empty: np.ndarray) -> Moments:

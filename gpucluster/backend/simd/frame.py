@@ -43,7 +43,9 @@ class Variant(NamedTuple):
     @property
     def keeps_shares(self) -> bool:
         """Whether a tile holds a value for each cluster and row."""
-        return self.name != "assign" or self.scatter is not None
+        if self.name != "assign" or self.scatter == "full":
+            return True
+        return self.scatter is not None and self.width is not None  # wide rows' chains have squares
 
 
 class Task(NamedTuple):

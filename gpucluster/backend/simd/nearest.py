@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, Table
 from gpucluster.backend.simd.lanes import append_positions, totals
@@ -13,6 +14,7 @@ from gpucluster.backend.simd.staging import (
     Pointer,
     Value,
     Variable,
+    blocks,
     filled,
     fma,
     loop,
@@ -62,15 +64,18 @@ def search(slots: Slots, model: Value, x: Pointer) -> Least:
 
 
 class Screen:
-    """Finds the labels that `search` would, with half its arithmetic, for wide rows.
+    """Finds for wide rows the labels that `search` would, in one of two cheaper ways.
 
-    Centres are ranked by s = |c|^2 / 2 - x.c, a matrix product. That cancels when rows lie far
-    from the origin, so a row whose two best scores are within rounding is searched again.
+    Many centres are ranked by s = |c|^2 / 2 - x.c, a matrix product, with half the arithmetic.
+    A few are measured along the rows as they lie, which spares transposing them. Either way rounds
+    differently, so a row whose two best centres are within rounding is searched again.
     """
 
     # With fewer of either, keeping the second best and checking it costs more than it saves.
     FEWEST_CLUSTERS = 8
     FEWEST_FEATURES = 16
+    FEATURES_PER_CLUSTER, MOST_ALONG = 8, 96
+    """Adding up the lanes of one distance costs about as much as transposing that many values."""
 
     def __init__(self, frame: Frame, tile: Tile, slots: Slots) -> None:
         self.frame, self.tile, self.slots = frame, tile, slots
@@ -81,6 +86,7 @@ class Screen:
         self._doubtful = take(INT32, tile.capacity + frame.block + 8)
         self._columns = take(frame.real, frame.block * frame.padded)
         self._labels = take(INT32, frame.block)
+        self._squares = take(frame.real, self.MOST_ALONG * frame.block)
 
     def pack(self, model: Value) -> None:
         frame = self.frame
@@ -94,17 +100,33 @@ class Screen:
     def forget_tile(self) -> None:
         self._transposed.clear(self.tile.capacity // self.frame.block)
 
-    def label(self, model: Value, labels: Pointer) -> None:
-        frame, tile = self.frame, self.tile
-        pays = (self.slots.count(model) >= self.FEWEST_CLUSTERS) & (frame.d >= self.FEWEST_FEATURES)
+    def label(self, model: Value, labels: Pointer, costs: Pointer | None = None) -> None:
+        """Write the labels. With `costs` no product is taken, as it would not give them."""
+        frame, tile, count = self.frame, self.tile, self.slots.count(model)
+        # Models that share a tile share its transposing. But costs must not depend on the task.
+        n_sharing = 1 if costs else frame.task.stop_model - frame.task.first_model
+        few = count * n_sharing * self.FEATURES_PER_CLUSTER <= frame.d
+        along = few & (count <= self.MOST_ALONG) & (frame.d >= 4 * frame.lanes)
+        ranked = (count >= self.FEWEST_CLUSTERS) & (frame.d >= self.FEWEST_FEATURES)
         n_doubtful = Variable(0)
-        for row in loop(tile.low, tile.high, frame.block):
-            x = self._block(row)
-            with when(pays):
-                labels[row], doubtful = self._rank(model, x, row)
+
+        def note(row: Value, nearest: Least, doubtful: Value | None = None) -> None:
+            labels[row] = nearest.cluster
+            if costs:
+                costs[row] = nearest.value
+            if doubtful is not None:
                 append_positions(self._doubtful, n_doubtful, doubtful, row)
-            with when(pays.equals(0)):
-                labels[row] = search(self.slots, model, x).cluster
+
+        for row in loop(tile.low, tile.high, frame.block):
+            with when(along):
+                note(row, *self._measure_along(model, row))
+            with when(along.equals(0)):
+                x = self._block(row)
+                if not costs:
+                    with when(ranked):
+                        note(row, *self._rank(model, x, row))
+                with nullcontext() if costs else when(ranked.equals(0)):
+                    note(row, search(self.slots, model, x))
         (self._doubtful + n_doubtful)[0] = filled(INT32, 0, frame.lanes, BLOCK_VECTORS)
         for j in loop(0, n_doubtful, frame.block):
             tile.gather(self._doubtful + j, self._columns)
@@ -125,6 +147,33 @@ class Screen:
             tile.transpose(row, x, self._norms)
         return x
 
+    def _measure_along(self, model: Value, row: Value) -> tuple[Least, Value]:
+        """Return the nearest cluster of each row in a block, and whether it is in doubt."""
+        frame, lanes, count = self.frame, self.frame.lanes, self.slots.count(model)
+        height = min(4, lanes)
+        for i in loop(0, frame.block, height, unroll=False):
+            rows = [self.tile.rows() + (row + i + j) * frame.padded for j in range(height)]
+            ahead = frame.arguments.X + (self.tile.start + row + i + 2 * height) * frame.d
+            for k, size in blocks(0, count, (4, 2, 1) if frame.accumulators >= 24 else (2, 1)):
+                sums = [[Variable(frame.full(0, 1)) for _ in rows] for _ in range(size)]
+                for a in loop(0, frame.padded, lanes):
+                    for offset in range(0, height * lanes, frame.line):
+                        prefetch(ahead + a * height + offset)
+                    features = [each.load(a, lanes) for each in rows]
+                    for j, squares in enumerate(sums):
+                        centre = self.slots.points.at(model, k + j).load(a, lanes)
+                        for square, x in zip(squares, features, strict=True):
+                            square.add(z := centre - x, z)
+                for j, squares in enumerate(sums):
+                    self._squares[(k + j) * frame.block + i] = totals(squares)
+        best, second = Least(frame), Variable(frame.full(math.inf))
+        for k in self.slots.clusters(model):
+            measured = frame.load(self._squares, k * frame.block)
+            second.set(minimum(maximum(measured, best.value), second))
+            best.offer(k, measured)
+        margin = 1 + (frame.d + 8).astype(frame.real) * (2 * float(frame.limits.eps))
+        return best, (second > fma(best.value, margin, float(frame.limits.tiny))).equals(0)
+
     def _groups(self, count: Value) -> Iterator[tuple[Value, int]]:
         """Cut 6 or more centres into groups that each have enough sums to hide their latency."""
         eights = (count - 6) // 8 * 8 if self.frame.accumulators >= 24 else 0
@@ -133,7 +182,7 @@ class Screen:
             for k in loop(start, stop, size):
                 yield k, size
 
-    def _rank(self, model: Value, x: Pointer, row: Value) -> tuple[Value, Value]:
+    def _rank(self, model: Value, x: Pointer, row: Value) -> tuple[Least, Value]:
         """Return the best-scoring cluster of each row in a block, and whether it is in doubt."""
         frame, count, norm = self.frame, self.slots.count(model), self.frame.load(self._norms, row)
         following = frame.arguments.X + (self.tile.start + row + frame.block) * frame.d
@@ -160,4 +209,4 @@ class Screen:
         steps = (frame.d + frame.d // frame.lanes + 12).astype(frame.real)
         error = largest * (steps * float(frame.limits.eps) * 0.55)  # a tenth to spare
         certain = second - best.value > error * 2 + float(frame.limits.tiny)
-        return best.cluster, certain.equals(0)
+        return best, certain.equals(0)

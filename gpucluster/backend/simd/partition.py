@@ -135,7 +135,9 @@ class ChainedSums(ClusterSums):
     """For wide rows: those of each cluster are chained together, and summed in registers."""
 
     def __init__(self, frame: Frame, tile: Tile, slots: Slots) -> None:
-        super().__init__(frame, tile, slots, frame.padded, frame.padded + 4)
+        self._diagonal = frame.variant.scatter == "diagonal"  # then kept after the first moments
+        tallies = frame.padded * (1 + self._diagonal)
+        super().__init__(frame, tile, slots, tallies, tallies + 4)
         # Rows count from 1 in the chains, so that 0 can end them.
         self._last = frame.scratch.take(INT32, frame.arguments.n_slots)
         self._previous = frame.scratch.take(INT32, tile.capacity + 1)
@@ -146,11 +148,12 @@ class ChainedSums(ClusterSums):
         for i in loop(tile.low, tile.high):
             k = labels[i]
             self._previous[i + 1], self._last[k] = self._last[k], i + 1
+        sizes = (8, 4, 2, 1) if frame.accumulators >= 24 else (4, 2, 1)
         for k in self.slots.clusters(model):
             with when(self._last[k] > 0):
                 record, squares = self.records.at(model, k), Variable(frame.full(0, 1))
                 count = Variable(frame.full(0, 1))
-                for vector, size in blocks(0, frame.padded // frame.lanes, (4, 2, 1)):
+                for vector, size in blocks(0, frame.padded // frame.lanes, sizes):
                     a = vector * frame.lanes
                     centre = self.slots.points.at(model, k).load(a, frame.lanes, size)
                     first, second = Variable(frame.full(0, size)), Variable(frame.full(0, size))
@@ -162,6 +165,8 @@ class ChainedSums(ClusterSums):
                         second.add(weighted, z)
                         count.add(tile.weights[i])
                     record.add(a, first)
+                    if self._diagonal:
+                        record.add(frame.padded + a, second)
                     squares.set(sum(second.split(), squares))
                 record.add(self._tallies, count[0])
                 add_totals(record + self._tallies + 1, [squares])
@@ -169,6 +174,14 @@ class ChainedSums(ClusterSums):
                     for i in self._chain(k):
                         distance = self._distance(model, k, rows + i * frame.padded)
                         record.add(self._tallies + 2, distance * tile.weights[i])
+
+    def flush(self, model: Value, sums: Pointer) -> None:
+        super().flush(model, sums)
+        if self._diagonal:
+            frame = self.frame
+            for k in self.slots.clusters(model):
+                target = sums + frame.layout.second + self.slots.slot(model, k) * frame.d
+                add_run(target, self.records.at(model, k) + frame.padded, frame.d)
 
     def _chain(self, k: Value) -> Iterator[Value]:
         link = Variable(self._last[k].astype(INT64))

@@ -63,7 +63,9 @@ class Pass(ABC):
         for model in loop(self.frame.task.first_model, self.frame.task.stop_model):
             if self.by_row:
                 self.visit(model)
-                self.write_rows(model)
+                self.write_labels(model)
+                costs = self.frame.arguments.costs + self.place(model)
+                costs.copy_from(self.costs, self.tile.count)
             else:
                 self.tile.apply_mask(model)
                 with when(self.tile.low < self.tile.high):
@@ -93,31 +95,53 @@ class Pass(ABC):
             origin.set(self.frame.task.first_row)
         return model * arguments.n_rows + self.tile.start - origin
 
-    def write_rows(self, model: Value) -> None:
+    def write_labels(self, model: Value) -> None:
         arguments, tile, slots = self.frame.arguments, self.tile, self.slots
-        start = self.place(model)
-        (arguments.costs + start).copy_from(self.costs, tile.count)
-        with when(slots.count(model) < arguments.n_slots):
-            for i in loop(0, tile.count):
-                self.labels[i] = slots.slot(model, self.labels[i])
         with when(arguments.n_slots > 1):  # labels start as zeros, in pages not yet mapped
-            (arguments.labels + start).copy_from(self.labels, tile.count)
+            target = arguments.labels + self.place(model)
+            target.copy_from(self.labels, tile.count)
+            with when(slots.count(model) < arguments.n_slots):
+                for i in loop(0, tile.count):
+                    target[i] = slots.slot(model, self.labels[i])
 
     def shares_of(self, k: Value) -> Pointer:
         return self.shares + k * self.tile.capacity
 
 
-class AssignRows(Pass):
+class Labelling(Pass):
+    """What both forms of the assign pass start with. Wide rows are transposed only if need be."""
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__(frame)
+        screened = not frame.variant.width and not frame.variant.keeps_shares
+        self.screen = Screen(frame, self.tile, self.slots) if screened else None
+
+    def pack(self, model: Value) -> None:
+        super().pack(model)
+        if self.screen and not self.by_row:
+            self.screen.pack(model)
+
+    def transpose_tile(self) -> None:
+        if self.screen:
+            self.screen.forget_tile()
+        else:
+            super().transpose_tile()
+
+    def visit(self, model: Value) -> None:
+        if self.screen:
+            self.screen.label(model, self.labels, self.costs if self.by_row else None)
+            return
+        for row, x in self.tile.blocks():
+            nearest = search(self.slots, model, x)
+            self.labels[row], self.costs[row] = nearest.cluster, nearest.value
+
+
+class AssignRows(Labelling):
     TOGETHER = 6  # models of one centre that are measured at once
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self._squares = frame.scratch.take(frame.real, self.TOGETHER * self.tile.capacity)
-
-    def visit(self, model: Value) -> None:
-        for row, x in self.tile.blocks():
-            nearest = search(self.slots, model, x)
-            self.labels[row], self.costs[row] = nearest.cluster, nearest.value
 
     def visit_models(self) -> None:
         """Seeding asks for distances to single points, which are best taken as one model's."""
@@ -125,6 +149,8 @@ class AssignRows(Pass):
         with when(arguments.n_slots > 1):
             super().visit_models()
         with when(arguments.n_slots.equals(1)):
+            if self.screen:
+                Pass.transpose_tile(self)
             for first in loop(task.first_model, task.stop_model, self.TOGETHER):
                 count = minimum(task.stop_model - first, self.TOGETHER)
                 for row, x in tile.blocks():
@@ -135,34 +161,24 @@ class AssignRows(Pass):
                     costs.copy_from(self._squares + j * tile.capacity, tile.count)
 
 
-class Assign(Pass):
+class Assign(Labelling):
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.sums = cluster_sums(frame, self.tile, self.slots)
-        screened = not frame.variant.width and not frame.variant.scatter
-        self.screen = Screen(frame, self.tile, self.slots) if screened else None
 
     def pack(self, model: Value) -> None:
         super().pack(model)
         self.sums.pack(model)
-        if self.screen:
-            self.screen.pack(model)
-
-    def transpose_tile(self) -> None:
-        if self.screen:
-            self.screen.forget_tile()
-        else:
-            super().transpose_tile()
 
     def visit(self, model: Value) -> None:
         frame, tile = self.frame, self.tile
-        if self.screen:
-            self.screen.label(model, self.labels)
-        else:
-            for row, x in tile.blocks():
-                nearest = search(self.slots, model, x)
-                self.labels[row], self.costs[row] = nearest.cluster, nearest.value
+        with when(self.slots.count(model).equals(1) & (self.screen is not None)):
+            self.labels.clear(tile.high)
+        with when((self.slots.count(model) > 1) | (self.screen is None)):
+            super().visit(model)
         self.sums.add_tile(model, self.labels, self.costs)
+        with when(frame.arguments.labels.size > 0):
+            self.write_labels(model)
         if self.moments:
             for row, _ in tile.blocks():
                 self.moments.scales[row] = frame.load(tile.weights, row)

@@ -6,11 +6,11 @@ repeated pass also keeps each row's label and cost, and then looks mostly at the
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gpucluster.backend.records import AssignSums, Block, Centres, Moments, RowScores
+from gpucluster.backend.records import AssignSums, Block, Centres, Moments, RowScores, Scatter
 from gpucluster.backend.simd.candidates import Contest, Members, first_moments, nearest_centres
 from gpucluster.backend.simd.frame import round_up
 from gpucluster.backend.simd.outlines import same_block
@@ -27,10 +27,20 @@ KEPT_ROWS = 1 << 26
 """The most rows times models whose labels and costs are kept between steps."""
 
 
-def suits(block: Block, n_slots: int) -> bool:
-    n, d = block.X.shape
-    large = n_slots >= FEWEST_SLOTS and d >= FEWEST_FEATURES and n_slots * d >= FEWEST_VALUES
-    return large and FEWEST_ROWS <= n <= MOST_ROWS
+def suits(block: Block, centres: Centres, scatter: Scatter | None) -> bool:
+    (n, d), (P, K) = block.X.shape, centres.active.shape
+    large = K >= FEWEST_SLOTS and d >= FEWEST_FEATURES and K * d >= FEWEST_VALUES
+    plain = not scatter and centres.anchors is None and centres.ranges is None
+    # The sweep refuses what is misshapen.
+    sound = block.X.dtype in (np.float32, np.float64) and centres.points.shape == (P, K, d)
+    return large and plain and sound and FEWEST_ROWS <= n <= MOST_ROWS
+
+
+class Found(NamedTuple):
+    """Each is None unless it was asked for."""
+
+    sums: Any
+    scores: Any
 
 
 @dataclass(frozen=True)
@@ -71,12 +81,19 @@ class PrunedPasses:
     def __reduce__(self) -> tuple[type, tuple[int | None]]:
         return type(self), (self._n_threads,)
 
-    def assign_rows(self, block: Block, centres: Centres) -> RowScores:
-        found = [self._search(block.X, centres[model]) for model in range(len(centres))]
-        return RowScores(np.stack([p.labels for p in found]), np.stack([p.costs for p in found]))
+    def taken(
+        self, block: Block, centres: Centres, *, by_row: bool = False, labelled: bool = False
+    ) -> Found:
+        """Return the results that a `Sweep` would have."""
 
-    def assign(self, block: Block, centres: Centres) -> AssignSums:
-        return self._sums(block, centres, lambda model: self._search(block.X, centres[model]))
+        def partition(model: int) -> _Partition:
+            return self._search(block.X, centres[model])
+
+        if not (by_row or labelled):
+            return Found(self._sums(block, centres, partition), None)
+        found = list(map(partition, range(len(centres))))
+        scores = RowScores(np.stack([p.labels for p in found]), np.stack([p.costs for p in found]))
+        return Found(None if by_row else self._sums(block, centres, found.__getitem__), scores)
 
     def repeated(self, block: Block, offset: np.ndarray) -> Callable[[Centres], AssignSums]:
         kept: dict[int, _Partition] = {}
@@ -84,7 +101,7 @@ class PrunedPasses:
         def assign(centres: Centres) -> AssignSums:
             centres = replace(centres, points=centres.points - offset)
             if len(centres) * len(block.X) > KEPT_ROWS:
-                return self.assign(block, centres)
+                return self.taken(block, centres).sums
             if len(kept) != len(centres):  # some have retired, and the rest have new places
                 kept.clear()
 
@@ -102,7 +119,7 @@ class PrunedPasses:
     def _search(self, X: np.ndarray, model: Centres) -> _Partition:
         """Search all centres, from where the last pass ended if that summed one such model.
 
-        A fit's last sums follow its steps, and its labels follow those sums.
+        A fit's last sums and labels follow its steps.
         """
         partition = _Partition.unknown(X, model.points, model.active)
         last, self._last = self._last, None

@@ -92,15 +92,10 @@ def plan(load: Load, n_threads: int) -> Plan:
     return Plan(max(fewest_groups, -(-n_tasks // n_runs)), n_runs, wave)
 
 
-def run_pass(variant: Variant, arguments: Arguments, sums: np.ndarray, limit: int | None) -> None:
-    """Add a pass to the flat `sums`, or write its rows, on at most `limit` threads."""
-    planned_pass(variant, arguments, sums, limit)()
-
-
 def planned_pass(
     variant: Variant, arguments: Arguments, sums: np.ndarray, limit: int | None
 ) -> Callable[[], None]:
-    """Return a function that does `run_pass` on whatever the arrays then hold."""
+    """Return what adds a pass to the flat `sums`, or writes its rows, on up to `limit` threads."""
     n_rows, step = arguments.n_rows, arguments.stripe_rows
     whole = Task(0, arguments.n_models, 0, n_rows, sums)
     run = partial(launch, compiled(sweep, variant, whole, arguments), arguments)

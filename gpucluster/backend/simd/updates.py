@@ -147,12 +147,17 @@ def move(_: tuple, buffer: StagedArray, models: Span, given: Move) -> Value:
     for model in loop(models.first, models.stop):
         status, active = _at(given.status, model), _at(given.active, model)
         for k in loop(0, given.n_slots):
-            _at(given.moved, model, k).copy_from(_at(given.points, model, k), given.d)
+            with when((status[PHASE].equals(RUNNING) & _moves(given, model, k)).equals(0)):
+                _at(given.moved, model, k).copy_from(_at(given.points, model, k), given.d)
         with when(status[PHASE].equals(RUNNING)):
             _count_step(status, _move_model(given, model), given.max_iter)
         with when(status[PHASE] > RUNNING):
             active.clear(given.n_slots)
     return Value(INT64(0))
+
+
+def _moves(given: Move, model: Value, k: Value) -> Value:
+    return (_at(given.active, model)[k] > 0) & (_at(given.counts, model)[k] > 0)
 
 
 def _move_model(given: Move, model: Value) -> Value:
@@ -163,7 +168,7 @@ def _move_model(given: Move, model: Value) -> Value:
         objective.set(_at(given.objective, model)[0])
     spread = Variable(objective / maximum(_sum(counts, given.n_slots), TINY))
     for k in loop(0, given.n_slots):
-        with when((_at(given.active, model)[k] > 0) & (counts[k] > 0)):
+        with when(_moves(given, model, k)):
             point, moved = _at(given.points, model, k), _at(given.moved, model, k)
             first, count = _at(given.first, model, k), maximum(counts[k], TINY)
             moves, length, centred, raw = (_Squares() for _ in range(4))
