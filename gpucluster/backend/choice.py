@@ -28,9 +28,9 @@ class Size(NamedTuple):
     """The values, times the clusters that each row is expected to meet in the whole job."""
 
 
-COMPILED = Size(values=4_000, work=1e7)
+COMPILED = Size(values=4_000, work=1e6)
 """Up to either, NumPy is sooner done than a compiler: it takes some 5 ns for a unit of work, so
-seconds for a search of 500 rows by 4 columns, and 50 ms for any other job below this."""
+seconds for a search of 500 rows by 4 columns, and 5 ms for any other job below this."""
 ON_DEVICE = Size(values=100_000, work=2e9)
 """Up to either, a device cannot gain: a pass is no longer on the CPU than a few launches and a
 wait, or the whole job no longer than the start of CUDA."""

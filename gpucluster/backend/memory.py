@@ -9,6 +9,9 @@ import psutil
 
 from gpucluster.backend.records import Array
 
+TRIFLE = 1 << 20
+"""The host is not asked about fewer bytes, as that takes longer than a small pass."""
+
 
 def spans(n_rows: int, values_per_row: int, budget: int) -> Iterator[slice]:
     """Cut rows into runs of at most `budget` values, and at least one row."""
@@ -43,7 +46,7 @@ class Memory:
 
     def has_room(self, n_bytes: float, share: float = 1) -> bool:
         """Tell whether `n_bytes` fit in this share of the free memory."""
-        return n_bytes <= share * self.free_bytes()
+        return (n_bytes < TRIFLE and not self.on_device) or n_bytes <= share * self.free_bytes()
 
     def require(self, n_bytes: float, purpose: str, remedy: str) -> None:
         """Refuse a job that needs more memory than is free."""

@@ -90,7 +90,7 @@ class Chunk:
         overwrite: bool = False,
         keep_half: bool = False,
     ) -> Self:
-        """Make a checked, centred copy of X on the backend, in the dtype of `offset`.
+        """Put X on the backend, checked, centred and in the dtype of `offset`: as a view, if it is.
 
         With `overwrite`, X is a copy already, and is centred in place if its layout allows.
         With `keep_half`, a device leaves half precision as it is: see `widened`.
@@ -197,6 +197,10 @@ class Chunk:
 
     def assign(self, centres: Centres, scatter: Scatter | None = None) -> AssignSums:
         return self._passes.assign(self.block, self._local_centres(centres), scatter)
+
+    def assign_and_label(self, centres: Centres) -> tuple[AssignSums, Array]:
+        """Return the sums and the ``(P, n)`` labels of complete rows."""
+        return self._passes.assign_and_label(self.block, self._local_centres(centres))
 
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
         return self._passes.gaussian(self.block, self._local_gaussians(gaussians), moments)

@@ -33,6 +33,8 @@ BRIEF_VALUES = 1 << 26
 
 def as_table(X: Any) -> Array:
     """Return X as a real, two-dimensional, non-empty array, where it already lives."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype in (np.float32, np.float64):
+        return X  # scikit-learn's checks would take a tenth of a small fit
     if is_lazy(X):
         from gpucluster.data.dask.blocks import as_row_blocks
 
@@ -146,7 +148,7 @@ def _held(rows: StreamedRows, X: Array, briefly: bool) -> Rows:
         viewed = rows.from_device and X.flags.c_contiguous
         fits = viewed or backend.has_room(n_values * X.dtype.itemsize, HALF_SHARE)
         return rows.resident(keep_half=True) if fits else rows
-    if n_values <= rows.chunk_values:
+    if n_values <= rows.chunk_values or rows.needs_no_copy:
         return rows.resident()
     at_hand = rows.from_device == backend.on_device
     if at_hand and (half or rows.from_file or (briefly and n_values > BRIEF_VALUES)):

@@ -14,11 +14,11 @@ import numpy as np
 from gpucluster.backend import Backend
 from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.memory import spans
-from gpucluster.backend.records import Array, Block
+from gpucluster.backend.records import Array, AssignSums, Block, Centres
 from gpucluster.backend.stored import Extent, Feed, StoredMatrix
 from gpucluster.backend.threads import allowed_threads, run_tasks
 from gpucluster.data.chunk import Chunk, Uploads, loaded_weights
-from gpucluster.data.loading import is_built_in, is_usable
+from gpucluster.data.loading import is_built_in, is_ready, is_usable, spares_copies
 from gpucluster.data.mapped import is_mapped, read_into, read_rows, spill
 from gpucluster.data.reading import AS_STORED, Reading, working_dtype
 from gpucluster.data.rows import Census, PerRow, Rows, T, uncentred
@@ -54,6 +54,21 @@ class LocalRows(Rows):
         if self.from_file and math.prod(shape) * dtype.itemsize > SPILL_BYTES:
             return spill(chain([first], parts), shape, dtype)
         return _joined((self.xp if stay else np).empty(shape, dtype), chain([first], parts))
+
+    def assign_and_label(self, centres: Centres) -> tuple[AssignSums, Array]:
+        if self.backend.on_device or self.has_missing:
+            return super().assign_and_label(centres)
+        total = None
+
+        def label(tile: Chunk) -> Array:
+            nonlocal total
+            sums, labels = tile.assign_and_label(centres)
+            total = sums if total is None else total + sums
+            return labels[0]
+
+        labels = self.collect(label, host=True)
+        assert total is not None
+        return total, labels
 
 
 def _joined(whole: Array, parts: Iterable[Array]) -> Array:
@@ -165,6 +180,17 @@ class StreamedRows(LocalRows):
         """Whether the rows reach a device as they are stored, and are read by its kernels."""
         return self.backend.on_device and not self.sparse and is_built_in(self.reading)
 
+    @property
+    def needs_no_copy(self) -> bool:
+        """Whether passes can read the user's array as it is."""
+        plain = self._is_host_array and not self.reading.spherical
+        return plain and is_ready(self._X, self.offset)
+
+    @property
+    def _is_host_array(self) -> bool:
+        in_memory = isinstance(self._X, np.ndarray) and not self.from_file
+        return in_memory and not self.backend.on_device and is_built_in(self.reading)
+
     @cached_property
     def census(self) -> Census:
         census = super().census
@@ -185,11 +211,11 @@ class StreamedRows(LocalRows):
             self.chunk_values = max(self.chunk_values, wanted)
 
     def resident(self, *, keep_half: bool = False) -> ResidentRows:
-        """Load all rows, with no more than one chunk of them unconverted at a time."""
+        """Load all rows, with no more than one chunk of them in a passing copy at a time."""
         rows: ResidentRows
         if keep_half and (feed := self._feed()):
             rows = HalfRows(self._in_half_precision(feed), self.offset)
-        elif self.sparse or len(self._runs()) == 1:
+        elif self.sparse or self._is_host_array or len(self._runs()) == 1:
             rows = ResidentRows(self._load(slice(None)), self.offset)
         else:
             rows = ResidentRows(self._joined_chunks(), self.offset)
@@ -300,5 +326,6 @@ class StreamedRows(LocalRows):
         if self.from_device:
             values = central_values(self.backend.xp, probe.map(self.backend.upload), self.reading)
         else:
-            values = central_values(np, probe.map(to_host), self.reading)
+            if_needed = spares_copies(self.backend, math.prod(self._X.shape), self.reading)
+            values = central_values(np, probe.map(to_host), self.reading, if_needed=if_needed)
         return to_host(values).astype(working_dtype(self._X.dtype))

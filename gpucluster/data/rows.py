@@ -131,6 +131,11 @@ class Rows(ABC):
             return completed(self.xp, sums, self.backend.upload(centres.points))
         return sums
 
+    def assign_and_label(self, centres: Centres) -> tuple[AssignSums, Array]:
+        """Return one model's sums, and its labels as `collect` gives them on the host."""
+        labels = self.collect(lambda tile: tile.assign_rows(centres).labels[0], host=True)
+        return self.assign(centres), labels
+
     def gaussian(self, gaussians: Gaussians, moments: bool = True) -> GaussianSums:
         return self._pass(lambda chunk: chunk.gaussian(gaussians, moments))
 

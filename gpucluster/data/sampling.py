@@ -22,6 +22,7 @@ from gpucluster.backend.records import Block, Centres
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.local import ResidentRows
 from gpucluster.data.rows import Rows
+from gpucluster.data.summary import PROBE_ROWS, probe_positions
 
 PILOT_ROUNDS = 6
 MOST_PILOTS_A_ROUND = 8
@@ -33,19 +34,28 @@ SPARSE_ROWS = 32
 
 
 def importance_sample(
-    rows: Rows, size: int, rng: np.random.Generator, least: int = 1
+    rows: Rows, size: int, rng: np.random.Generator, least: int = 1, *, own_units: bool = True
 ) -> ResidentRows:
-    """Draw up to `size` rows, but no fewer than `least`, which raises `size` if need be."""
+    """Draw up to `size` rows, but no fewer than `least`, which raises `size` if need be.
+
+    Columns count in their `own_units`, or else as they are. That suits k-means, and costs far less.
+    """
     size = max(size, 8 * least)
+    if rows.n_rows <= size and isinstance(rows, ResidentRows):
+        return rows
+    units = rows.units if own_units else None
     if rows.n_rows <= size:
-        return rows if isinstance(rows, ResidentRows) else _gather(rows, np.arange(rows.n_rows))
-    units, (pilots, odds) = rows.units, _plan(rows, size, least, rng)
+        return _gather(rows, units, np.arange(rows.n_rows))
+    pilots, odds = _plan(rows, units, size, least, rng)
 
     def candidates(tile: Chunk) -> Candidates:
-        costs = tile.rescaled(units).assign_rows(pilots).costs[0]
+        costs = _in_units(tile, units).assign_rows(pilots).costs[0]
         return tile.backend.candidates(costs, tile.block.weights, tile.start, odds)
 
-    parts = rows.reduce(lambda chunk: list(map(candidates, chunk.tiles(chunk.row_values + 4))))
+    def of_chunk(chunk: Chunk) -> list[Candidates]:
+        return list(map(candidates, chunk.tiles(4 + (chunk.row_values if own_units else 4))))
+
+    parts = rows.reduce(of_chunk)
     first, *rest = (part.map(rows.backend.download) for part in parts)
     drawn = first.map(lambda *arrays: np.concatenate(arrays), *rest)
     threshold = odds.least_threshold
@@ -55,10 +65,16 @@ def importance_sample(
         drawn = drawn.map(lambda array: array[best])
     ratios = np.minimum(drawn.remoteness, threshold) / max(threshold, np.finfo(float).tiny)
     ratios = np.where(drawn.remoteness > threshold, 1, ratios)
-    return _gather(rows, drawn.positions, np.minimum(drawn.bulk + ratios**2, 1))
+    return _gather(rows, units, drawn.positions, np.minimum(drawn.bulk + ratios**2, 1))
 
 
-def _gather(rows: Rows, positions: np.ndarray, chances: np.ndarray | None = None) -> ResidentRows:
+def _in_units(chunk: Chunk, units: np.ndarray | None) -> Chunk:
+    return chunk if units is None else chunk.rescaled(units)
+
+
+def _gather(
+    rows: Rows, units: np.ndarray | None, positions: np.ndarray, chances: np.ndarray | None = None
+) -> ResidentRows:
     """Bring rows here, weighted for the `chances` that they were drawn with."""
     block, summary = rows.visit(positions, lambda chunk: chunk.block), rows.summary
     if chances is not None:
@@ -70,18 +86,22 @@ def _gather(rows: Rows, positions: np.ndarray, chances: np.ndarray | None = None
     sample = ResidentRows(
         Chunk(rows.backend, block, offset, has_missing=rows.has_missing), rows.offset
     )
-    sample.summary, sample.units, sample.reading = summary, rows.units, rows.reading
+    sample.summary, sample.reading = summary, rows.reading
+    if units is not None:
+        sample.units = units
     return sample
 
 
-def _plan(rows: Rows, size: int, least: int, rng: np.random.Generator) -> tuple[Centres, Odds]:
+def _plan(
+    rows: Rows, units: np.ndarray | None, size: int, least: int, rng: np.random.Generator
+) -> tuple[Centres, Odds]:
     """Return the pilots, in the columns' units, and the odds."""
-    units, share = rows.units, size / rows.n_rows
+    share = size / rows.n_rows
     per_round = int(np.clip(size // (ROWS_PER_PILOT * PILOT_ROUNDS), 1, MOST_PILOTS_A_ROUND))
     levels = rng.random((PILOT_ROUNDS, 1, per_round))
 
     def survey(probe: Chunk) -> tuple[Centres, float]:
-        probe, given = probe.rescaled(units), probe.block.weights
+        probe, given = _in_units(probe, units), probe.block.weights
         weights = np.ones(len(probe)) if given is None else probe.backend.download(given)
         least_rows = max(RARE_ROWS, SPARSE_ROWS * len(probe) / size)
         pilots = _pilots(probe, weights > 0, levels, least_rows)
@@ -89,7 +109,9 @@ def _plan(rows: Rows, size: int, least: int, rng: np.random.Generator) -> tuple[
         # Twice the places that the bulk leaves, so that the sample nearly always fills up.
         return pilots, _threshold(remoteness(costs, weights), len(probe) * share / 2)
 
-    n_weighted, (pilots, threshold) = rows.census.n_weighted, rows.probe(survey)
+    n_probed = PROBE_ROWS if units is not None else int(np.clip(size, PROBE_ROWS // 4, PROBE_ROWS))
+    pilots, threshold = rows.visit(probe_positions(rows.n_rows, n_probed), survey)
+    n_weighted = rows.census.n_weighted
     return pilots, Odds(
         threshold,
         per_weight=size / 2 / rows.summary.weight,

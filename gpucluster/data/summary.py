@@ -1,6 +1,7 @@
 """The size, location and scale of a data set."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Summary:
         return self.weight / self.n_observations
 
 
+@lru_cache(maxsize=16)
 def probe_positions(n_rows: int, size: int = PROBE_ROWS) -> np.ndarray:
     """Return up to `size` positions, in order, that depend on the number of rows alone."""
     if n_rows <= size:
@@ -42,22 +44,42 @@ def probe_positions(n_rows: int, size: int = PROBE_ROWS) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
 
 
-def central_values(xp: Any, probe: Block, reading: Reading) -> Array:
+def central_values(xp: Any, probe: Block, reading: Reading, *, if_needed: bool = False) -> Array:
     """Return each column's median over the rows of `probe` that have weight, to centre on.
 
-    One wild row would drag a mean away, and centring on that would round the others together.
+    One outlier would drag a mean away, and centring on that would round the others together.
+    `if_needed` gives zeros for complete rows that lie around the origin as they are.
     """
-    X = probe.X.astype(np.float64)
-    X, n_counted = reading.rows(xp, X, X.dtype), len(X)
+    X = probe.X if if_needed and probe.X.dtype == np.float32 else probe.X.astype(np.float64)
+    X, n_counted = reading.rows(xp, X, np.dtype(np.float64)), len(X)
     if probe.weights is not None and (n_weighted := int((probe.weights > 0).sum())):
         X, n_counted = xp.where(probe.weights[:, None] > 0, X, xp.inf), n_weighted
     if reading.missing == "use":
         X = xp.sort(xp.where(xp.isnan(X), xp.inf, X), axis=0)
         medians = X[(xp.inf > X).sum(axis=0) // 2, xp.arange(X.shape[1])]
     else:
-        medians = xp.sort(X, axis=0)[n_counted // 2]
+        X = xp.sort(X, axis=0)
+        medians = X[n_counted // 2]
+        if if_needed and is_near_origin(*X[list(quantile_places(n_counted))]):
+            return np.zeros(len(medians))
     # Such values are refused when their rows are loaded.
     return xp.where(xp.isfinite(medians), medians, 0)
+
+
+def quantile_places(count: Any) -> tuple[Any, Any, Any]:
+    """Return where 5%, half and 95% of `count` sorted values lie below."""
+    return count // 20, count // 2, count - 1 - count // 20
+
+
+def is_near_origin(low: np.ndarray, median: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Tell from the columns' quantiles, along the last axis, whether centring would gain little.
+
+    It would then save a few bits of any one column, and of the rows' squared lengths.
+    """
+    with np.errstate(all="ignore"):
+        median, ranges = median.astype(np.float64), high.astype(np.float64) - low
+        each = (abs(median) <= 8 * ranges).all(axis=-1)
+        return each & (2 * (median**2).sum(axis=-1) <= (ranges**2).sum(axis=-1))
 
 
 def local_scales(backend: Backend, probe: Block, n_observations: float) -> np.ndarray:

@@ -224,7 +224,9 @@ class KMeans(EncodedCentreModel, Incremental, Search):
     def _fit(self, rows: Rows, rng: np.random.Generator) -> None:
         require_rows(rows, "n_clusters", self.n_clusters)
         limits = self._limits(rows)
-        sample = self._search_rows(rows, rng, AUTO_ROWS_PER_CLUSTER * self.n_clusters)
+        sample = self._search_rows(
+            rows, rng, AUTO_ROWS_PER_CLUSTER * self.n_clusters, own_units=False
+        )
         n_init = count_starts(self.n_init, self.init)
         init = self._encoded_init(self.init, self.n_clusters)
         starts = initial_centres(sample, init, self.n_clusters, n_init, rng)
@@ -235,7 +237,7 @@ class KMeans(EncodedCentreModel, Incremental, Search):
                     sample.assign(run.state).squares.sum(axis=1) if len(starts) > 1 else np.zeros(1)
                 )
                 best = int(costs.argmin())
-                sums = self._keep(rows, run.state[best : best + 1])
+                sums = self._keep(rows, run.state[best : best + 1], label=True)
                 n_iter, converged = run.n_iter[best], run.converged[best]
             else:
                 found = bounded_kmeans(rows, sample, starts, limits, schedule)
@@ -267,8 +269,7 @@ class KMeans(EncodedCentreModel, Incremental, Search):
         return super()._labeller()
 
     def _label_training_rows(self, rows: Rows) -> None:
-        if not self._is_limited:  # or the fit has found them
-            super()._label_training_rows(rows)
+        """The last pass of a fit, or of a batch, has found the labels."""
 
     def _update(self, rows: Rows) -> None:
         if self._is_limited or hasattr(self, "prices_"):
@@ -283,5 +284,6 @@ class KMeans(EncodedCentreModel, Incremental, Search):
         centres, counts = running_means(rows, before, self._running["counts"])
         self._running = {"centres": centres, "counts": counts}
         self._set_centres(rows, centres)
-        self.inertia_ = float(rows.assign(self._centres()).squares.sum())
+        sums, self.labels_ = rows.assign_and_label(self._centres())
+        self.inertia_ = float(sums.squares.sum())
         self.n_iter_ += 1

@@ -54,12 +54,19 @@ class CentreModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):
             rows.prepare_for(len(self._locations()) if fitted else getattr(self, "n_clusters", 0))
             yield rows
 
-    def _keep(self, rows: Rows, centres: Centres) -> AssignSums:
-        """Store the first model as the result, and return its sums over `rows`, on the host."""
+    def _keep(self, rows: Rows, centres: Centres, *, label: bool = False) -> AssignSums:
+        """Store the first model as the result, and return its sums over `rows`, on the host.
+
+        With `label`, the same pass sets `labels_`.
+        """
         model = Centres(centres.points[:1], centres.active[:1]).map(rows.backend.download)
         self._set_centres(rows, model.points[model.active])
         self.n_clusters_ = len(self.cluster_centers_)
-        sums = rows.assign(self._centres()).map(rows.backend.download)
+        if label:
+            sums, self.labels_ = rows.assign_and_label(self._centres())
+        else:
+            sums = rows.assign(self._centres())
+        sums = sums.map(rows.backend.download)
         warn_if_empty(sums.moments.counts[0])
         return sums
 

@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -90,6 +91,12 @@ class Estimator(BaseEstimator, ABC):
         """Return each row's cluster, as an array of shape (n_samples,)."""
         with self._open(X) as rows:
             return rows.collect(self._labeller())
+
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        """Spare each fit the reading of a signature."""
+        return super()._get_param_names()
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out lazy results: they are recipes that hold X, not values."""
@@ -210,7 +217,10 @@ class Estimator(BaseEstimator, ABC):
     @contextmanager
     def _schedule(self, max_iter: int, tol: float | None) -> Iterator[Schedule]:
         """Return a solver's limits, with a progress bar if asked."""
-        with tqdm(total=max_iter, unit=" steps", disable=not self.verbose) as bar:
+        if not self.verbose:
+            yield Schedule(max_iter, tol)
+            return
+        with tqdm(total=max_iter, unit=" steps") as bar:
             yield Schedule(max_iter, tol, on_step=bar.update)
             bar.total = bar.n
 
@@ -230,7 +240,9 @@ class Search(Estimator):
     }
     search_size: int | str | None
 
-    def _search_rows(self, rows: Rows, rng: np.random.Generator, at_least: int = 0) -> Rows:
+    def _search_rows(
+        self, rows: Rows, rng: np.random.Generator, at_least: int = 0, *, own_units: bool = True
+    ) -> Rows:
         """Return the rows to search on: `rows` itself, or a sample. Sets `n_search_rows_`.
 
         `at_least` raises the default size, for a search with many clusters.
@@ -240,7 +252,11 @@ class Search(Estimator):
             size = SEARCH_ROWS_ON_GPU if rows.backend.on_device else SEARCH_ROWS_ON_CPU
             size = max(size, at_least)
         n_clusters = getattr(self, "n_clusters", None) or getattr(self, "n_components", None) or 1
-        sample = rows if size is None else importance_sample(rows, size, rng, n_clusters)
+        sample = (
+            rows
+            if size is None
+            else importance_sample(rows, size, rng, n_clusters, own_units=own_units)
+        )
         self.n_search_rows_ = sample.n_rows
         return sample
 

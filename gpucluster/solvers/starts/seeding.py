@@ -11,7 +11,10 @@ from gpucluster.solvers.starts.pools import pooled_seeds, sketched
 
 SEEDING_ROWS = 1 << 15
 SEEDING_VALUES = 1 << 23
-SEEDING_ROWS_PER_CLUSTER = 16
+"""The most that seeds are drawn from, unless that leaves each cluster under its fewest rows."""
+FEWEST_PER_CLUSTER, AMPLE_PER_CLUSTER, FEWEST_ROWS = 16, 128, 2048
+SAMPLING_WORK = 1 << 24
+"""Rows that a pass gets through in fewer multiply-adds are seeded sooner than they are sampled."""
 FEWEST_POOLED, LEAST_POOLED_WORK = 64, 1 << 27
 """From this many centres, and this many multiply-adds in a pass, they are added in batches."""
 DEVICE_FACTOR = 16
@@ -24,8 +27,14 @@ def seeding_sample(rows: Rows, n_clusters: int, rng: np.random.Generator) -> Res
     affordable = (
         SEEDING_ROWS if rows.sparse else min(SEEDING_ROWS, SEEDING_VALUES // rows.n_features)
     )
-    size = max(affordable, SEEDING_ROWS_PER_CLUSTER * n_clusters)
-    return importance_sample(rows, size, rng, n_clusters)
+    size = min(affordable, max(FEWEST_ROWS, AMPLE_PER_CLUSTER * n_clusters))
+    work = rows.n_rows * n_clusters * (rows.n_features + 16)
+    if rows.n_rows <= min(affordable, 4 * size) or (
+        rows.n_rows <= affordable and work < SAMPLING_WORK
+    ):
+        size = rows.n_rows
+    size = max(size, FEWEST_PER_CLUSTER * n_clusters)
+    return importance_sample(rows, size, rng, n_clusters, own_units=False)
 
 
 def first_slots(rows: Rows, sizes: np.ndarray) -> Array:

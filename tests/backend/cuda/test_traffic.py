@@ -86,6 +86,7 @@ def test_rows_go_up_once_and_only_final_results_come_back(machine, monkeypatch, 
     monkeypatch.setattr("gpucluster.solvers.starts.seeding.SEEDING_ROWS", 100)
     monkeypatch.setattr("gpucluster.estimators.probability_accumulation.MOST_ROWS", 100)
     monkeypatch.setattr("gpucluster.data.rows.probe_positions", partial(probe_positions, size=100))
+    monkeypatch.setattr("gpucluster.data.sampling.PROBE_ROWS", 100)
     X = blobs(N_ROWS, 3, 3)[0]
     traffic = machine.record()
     sampled = {"search_size": 100} if name == "AutoCluster" else {}
