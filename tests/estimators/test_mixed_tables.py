@@ -137,6 +137,8 @@ def test_refusals(name):
         model.predict(FRAME[FRAME.columns[::-1]])
     with pytest.raises(ValueError, match="'spend' is one of numbers, but holds 'lots'"):
         model.predict(FRAME.assign(spend="lots"))
+    with pytest.raises(TypeError, match="'tags' holds values such as lists"):
+        fitted(name, FRAME.assign(tags=[["a"]] * 300))
     with pytest.raises(TypeError, match="dense rows"):
         fitted(name, sparse.eye_array(30), periods={0: 24})
     with pytest.raises(ValueError, match="no value in column 'plan'"):

@@ -66,7 +66,13 @@ def stored_table(X: Any, schema: Schema) -> Any:
         if typed in ("number", "boolean") and (column.n_dummies or not column.has_levels):
             stored[:, j] = _numbers(_column(X, j))
         else:
-            values, codes = cells_of(X, j)
+            try:
+                values, codes = cells_of(X, j)
+            except TypeError:
+                raise TypeError(
+                    f"Column {column.name!r} holds values such as lists, which are neither numbers "
+                    "nor levels. Leave it out."
+                ) from None
             stored[:, j] = _stored_values(values, column)[codes]
     return stored
 

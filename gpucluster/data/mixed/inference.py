@@ -12,6 +12,8 @@ from gpucluster.data.mixed.levels import Seen, levels_of, survey, why_no_categor
 from gpucluster.data.mixed.schema import Column, Schema, as_number
 from gpucluster.data.sparse import is_sparse
 
+DENSE_ADVICE = "Categories and periods need dense rows. Pass X.toarray(), or a frame."
+
 
 def column_names(X: Any) -> list[Any]:
     """Return the names of a table's columns if all are distinct text, or else their positions."""
@@ -43,7 +45,7 @@ def infer_schema(
             f"Column {names[both[0]]!r} is in both categorical_features and periods. Choose one."
         )
     if (named or cycles) and is_sparse(getattr(table, "_meta", table)):
-        raise TypeError("Categories and periods need dense rows. Pass X.toarray(), or a frame.")
+        raise TypeError(DENSE_ADVICE)
 
     codes = codes and not _is_mask(categorical)
     doubtful = {"text", "category", "ordered"} | ({"boolean"} if codes else set())

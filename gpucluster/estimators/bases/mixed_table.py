@@ -13,7 +13,7 @@ from gpucluster.data.missing import require_values
 from gpucluster.data.mixed.dummies import with_dummies
 from gpucluster.data.mixed.encoding import Encoding, encoded
 from gpucluster.data.mixed.frames import as_given, stored_table
-from gpucluster.data.mixed.inference import column_names, infer_schema
+from gpucluster.data.mixed.inference import DENSE_ADVICE, column_names, infer_schema
 from gpucluster.data.mixed.schema import CodedReading, Schema
 from gpucluster.data.reading import Reading
 from gpucluster.data.sparse import is_sparse
@@ -45,33 +45,37 @@ class MixedTableModel(Estimator):
         return schema_of(self)
 
     def _table(self, X: Any, *, fitting: bool) -> Array:
-        given = as_given(X)
-        if fitting:
-            codes = self._codes_are_categories
-            schema = infer_schema(X, self.categorical_features, self.periods, codes=codes)
-        elif (schema := self._schema) and given is not None:
+        schema = self._inferred(X) if fitting else self._schema
+        given = as_given(X) if schema else None
+        if schema and given is not None:
             names = getattr(self, "feature_names_in_", range(len(schema.columns)))
-            if column_names(given) != list(names):  # or cells would be read as another column's
+            if not fitting and column_names(given) != list(names):  # before any cell is misread
                 validate_data(self, header(given, given), reset=False, skip_check_array=True)
-        table = as_table(X if schema is None or given is None else stored_table(given, schema))
+            table = as_table(stored_table(given, schema))
+        else:
+            table = as_table(X)
         sparse = is_sparse(table._meta if is_lazy(table) else table)
         if schema and sparse:
-            raise TypeError("Categories and periods need dense rows. Pass X.toarray(), or a frame.")
+            raise TypeError(DENSE_ADVICE)
         if fitting:
-            spherical = getattr(self, "metric", None) == "cosine"
-            if schema and spherical:
-                name = next(column.name for column in schema.columns if column.kind != "number")
-                raise ValueError(
-                    f'metric="cosine" takes plain numbers alone, and column {name!r} is not. Pass '
-                    'the numeric columns, or use metric="euclidean".'
-                )
             seeks = self._finds_dummies and self.categorical_features is not None
-            if seeks and not (sparse or spherical):
+            if seeks and not (sparse or super()._reading().spherical):
                 names = column_names(X if hasattr(X, "columns") else table)
                 found = with_dummies(table, schema or Schema.of_numbers(names))
                 schema = found if found.categories else schema
-            self.columns_ = schema and schema.state()
+            self.columns_ = schema.state() if schema else None
         return table
+
+    def _inferred(self, X: Any) -> Schema | None:
+        codes = self._codes_are_categories
+        schema = infer_schema(X, self.categorical_features, self.periods, codes=codes)
+        if schema and super()._reading().spherical:
+            name = next(column.name for column in schema.columns if column.kind != "number")
+            raise ValueError(
+                f'metric="cosine" takes plain numbers alone, and column {name!r} is not. Pass the '
+                'numeric columns, or use metric="euclidean".'
+            )
+        return schema
 
     def _name_columns(self, names: list[str]) -> None:
         """Name the columns of a model that was fitted on an array."""
