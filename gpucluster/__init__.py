@@ -27,6 +27,7 @@ _HOMES = {
     "ProbabilityAccumulation": "estimators.probability_accumulation",
     "RefineEM": "estimators.refine_em",
     "aggregate": "estimators.probability_accumulation",
+    "batched_kmeans": "estimators.batched",
     "describe": "report",
     "load": "persistence",
     "save": "persistence",

@@ -3,6 +3,7 @@
 from gpucluster import plot as plot
 from gpucluster.estimators.augmented_kmeans import AugmentedKMeans
 from gpucluster.estimators.auto_cluster import AutoCluster
+from gpucluster.estimators.batched import batched_kmeans
 from gpucluster.estimators.cross_entropy_em import CrossEntropyEM
 from gpucluster.estimators.fuzzy_cmeans import FuzzyCMeans
 from gpucluster.estimators.gakrem import GAKREM
@@ -41,6 +42,7 @@ __all__ = [
     "ProbabilityAccumulation",
     "RefineEM",
     "aggregate",
+    "batched_kmeans",
     "describe",
     "load",
     "save",

@@ -86,27 +86,30 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Partial* all_partials,  // (P, blocks per model, K) out
     Pick* all_farthest,     // (P, blocks per model, WARPS) out for `Reseeding`, or null
-    bool anchored) {
+    bool anchored,
+    const Index* ranges  // see Range
+) {
   __shared__ Tile tile;
   __shared__ Real tallies[1 + TALLIES][TILE_ROWS];
   __shared__ unsigned members[LISTED_SLOTS][WORDS + 1];  // the odd length avoids bank conflicts
   __shared__ Pick farthest[THREADS];                     // registers are scarcer
-  const Rows rows{X, origin, scales, n, d};
-  const Weights row_weights{weights, masks, model_stride, row_stride};
+  const Range range(ranges, blockIdx.x, n);
+  const Rows rows{Matrix{X, origin, scales, n, d}.within(range)};
+  const Weights row_weights = Weights{weights, masks, model_stride, row_stride}.within(range);
   const Model model(slots, n_active, K);
   Partial* partials = all_partials + block_number() * K;
   if (!model.n_slots) return;
   clear(partials, model.n_slots);
   farthest[threadIdx.x] = no_row();
 
-  for (Index start = rows.first_start(); start < n; start += rows.stride()) {
+  for (Index start = rows.first_start(); start < rows.n; start += rows.stride()) {
     tile.load(rows, start);
     const auto nearest = find_nearest(tile, model);
     int owners[ROWS_PER_THREAD];
 #pragma unroll
     for (int r = 0; r < ROWS_PER_THREAD; ++r) {
       const int row = own_row(r);
-      const Real weight = row_weights.of(blockIdx.x, start + row, n);
+      const Real weight = row_weights.of(blockIdx.x, start + row, rows.n);
       const Real* anchor = model.slots[nearest.of[r].best].shape;
       Real from_anchor[1] = {};
       if (anchored) squared_distances(&tile.rows[row].x, anchor, from_anchor);
@@ -157,10 +160,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) sums(
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) rows(
     const Stored* X, const Real* origin, const Real* scales, Index n, int d,  // see Matrix
     const Slot* slots, const int* n_active, int K,                            // see Model
-    int* labels, Real* costs  // (P, n) out
+    int* labels, Real* costs,  // (P, n) out
+    const Index* ranges        // see Range
 ) {
+  const Range range(ranges, blockIdx.x, n);
+  const Rows rows{Matrix{X, origin, scales, n, d}.within(range)};
+  const Index padding = blockIdx.x * (n - range.n);  // of the lines before, were they as long
   const Model model(slots, n_active, K);
-  write_rows({X, origin, scales, n, d}, model, labels, costs, [&](const Tile& tile) {
+  write_rows(rows, model, labels + padding, costs + padding, [&](const Tile& tile) {
     return find_nearest(tile, model);
   });
 }

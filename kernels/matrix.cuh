@@ -2,6 +2,7 @@
 // Each of those is centred as it is read, to the bits that a copy would have.
 #pragma once
 #include "halves.cuh"
+#include "weights.cuh"
 
 #ifdef HALF
 using Stored = HALF;
@@ -25,6 +26,10 @@ struct Matrix {
       return sizeof(Stored) == 2 ? centred<Real>(values[j], scale, origin[j]) : Real(values[j]);
     }
   };
+
+  __device__ Matrix within(const Range& range) const {
+    return {X + range.start * d, origin, scales ? scales + range.start : nullptr, range.n, d};
+  }
 
   // The rows of a tile may be numbered in 32 bits, from its start.
   __device__ __forceinline__ Row row(Index start, int further = 0) const {

@@ -94,14 +94,17 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) finish_and_reseed(
     const Slot* slots,                                                             // see Model
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
     Pick* farthest,  // (P, n_blocks, WARPS), from `sums`
-    const double* points, const double* offset, double* counts, double* first  // see Gains
+    const double* points, const double* offset, double* counts, double* first,  // see Gains
+    const Index* ranges                                                         // see Range
 ) {
   if (blockIdx.x >= P) {
     return add_blocks(
         blockIdx.x - P, partials, warp_totals, places, n_active, P, n_blocks, K, d, lanes, totals);
   }
   const Index own = Index(blockIdx.x) * K;
-  Reseeding{{X, origin, scales, n, d}, {weights, masks, model_stride, row_stride},
+  const Range range(ranges, blockIdx.x, n);
+  Reseeding{{Matrix{X, origin, scales, n, d}.within(range)},
+            Weights{weights, masks, model_stride, row_stride}.within(range),
             {slots, n_active, K}, partials + own * n_blocks,
             farthest + Index(blockIdx.x) * n_blocks * WARPS, n_blocks, K,
             {points + own * d, offset, counts + own, first + own * d}}

@@ -2,7 +2,7 @@
 // centre. A row's mass is its weight times its squared distance to the nearest centre. Masses are
 // added in segments of one warp, so a draw finds its segment first, and then its row.
 
-#include "numbers.cuh"
+#include "weights.cuh"
 
 __device__ Real squared_distance(const Real* X, int d, Index row, Index other) {
   Real sum = 0;
@@ -23,7 +23,8 @@ __device__ Real mass_with(
 
 // Bring `nearest` up to date, and add up the mass that each trial row would leave.
 extern "C" __global__ void try_rows(
-    const Real* X, const Real* weights, Index n_rows, int d, int slot, int n_trials, Real cap,
+    const Real* X, const Real* weights, Index n_rows, int d, const Index* ranges,  // see Range
+    int slot, int n_trials, Real cap,
     const Index* chosen,  // (P): the row in the slot before
     const Index* trials,  // (P, n_trials)
     Real* nearest,        // (P, n_rows)
@@ -32,15 +33,17 @@ extern "C" __global__ void try_rows(
   const Index n_segments = (n_rows + WARP - 1) / WARP;
   const Index model = blockIdx.x / n_segments, segment = blockIdx.x % n_segments;
   const Index row = segment * WARP + threadIdx.x;
+  const Range range(ranges, model, n_rows);
+  X += range.start * d, weights += weights ? range.start : 0;
   Real least = cap;
-  if (row < n_rows) {
+  if (row < range.n) {
     Real& kept = nearest[model * n_rows + row];
     if (slot > 0) least = fmin(kept, squared_distance(X, d, row, chosen[model]));
     kept = least;
   }
   for (Index at = model * n_trials; at < (model + 1) * n_trials; ++at) {
     const Index trial = slot < 0 ? 0 : trials[at];
-    const Real mass = row < n_rows ? mass_with(X, weights, d, slot, row, trial, least) : 0;
+    const Real mass = row < range.n ? mass_with(X, weights, d, slot, row, trial, least) : 0;
     const Real total = group_sum(mass, WARP);
     if (threadIdx.x == 0) masses[at * n_segments + segment] = total;
   }
@@ -71,7 +74,8 @@ struct Draw {
 
 // Keep the trial that leaves the least mass. Each warp then draws one trial for the next slot.
 extern "C" __global__ void choose_and_draw(
-    const Real* X, const Real* weights, Index n_rows, int d, int slot, int n_trials, int n_slots,
+    const Real* X, const Real* weights, Index n_rows, int d, const Index* ranges,  // see Range
+    int slot, int n_trials, int n_slots,
     const double* offset,  // (d)
     const double* levels,  // (P, n_slots, n_trials), in [0, 1)
     const Index* trials, const Real* nearest, const Real* masses,
@@ -81,6 +85,8 @@ extern "C" __global__ void choose_and_draw(
 ) {
   const Index n_segments = (n_rows + WARP - 1) / WARP, model = blockIdx.x / n_trials;
   const int own = blockIdx.x % n_trials, lane = threadIdx.x;
+  const Range range(ranges, model, n_rows);
+  X += range.start * d, weights += weights ? range.start : 0;
   Index best = model * n_trials;
   double least = infinity();
   for (Index at = model * n_trials; at < (model + 1) * n_trials; ++at) {
@@ -99,13 +105,13 @@ extern "C" __global__ void choose_and_draw(
 
   // The first centre is a plain draw, so all its trials are the same.
   const double level = levels[(model * n_slots + slot + 1) * n_trials + (slot < 0 ? 0 : own)];
-  Draw segment{level * least, n_segments - 1};
+  Draw segment{level * least, (range.n - 1) / WARP};
   for (Index first = 0; first < n_segments; first += WARP) {
     segment.offer(first, first + lane < n_segments ? masses[best * n_segments + first + lane] : 0);
   }
-  Draw draw{segment.excess, n_rows - 1};
-  const Index first = segment.found * WARP, row = min(first + lane, n_rows - 1);
+  Draw draw{segment.excess, range.n - 1};
+  const Index first = segment.found * WARP, row = min(first + lane, range.n - 1);
   const Real mass = mass_with(X, weights, d, slot, row, centre, nearest[model * n_rows + row]);
-  draw.offer(first, first + lane < n_rows ? mass : 0);
+  draw.offer(first, first + lane < range.n ? mass : 0);
   if (lane == 0) drawn[blockIdx.x] = draw.found;
 }

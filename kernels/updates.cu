@@ -51,10 +51,11 @@ static_assert(sizeof(Moves) == MOVES_BYTES, "the host allocates MOVES_BYTES for 
 // Count the step of this block's model. The whole block must call it.
 __device__ __forceinline__ void count_move(
     const Moves& moves, const bool* active, const int* statuses, const double* objective, int K,
-    Index max_iter, double tol, bool* still_active, int* new_statuses) {
+    Index max_iter, double tol, const double* scales, bool* still_active, int* new_statuses) {
   const Index model = blockIdx.x, slots = model * K;
+  const double limit = scales ? tol * scales[model] : tol;
   const bool small =
-      objective ? moves.gain <= tol * objective[model] : moves.total <= tol || moves.n_real == 0;
+      objective ? moves.gain <= tol * objective[model] : moves.total <= limit || moves.n_real == 0;
   Status status(statuses, model);
   status.count_step(tol >= 0 && small, max_iter);
   for (int k = threadIdx.x; k < K; k += blockDim.x) {
@@ -75,7 +76,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
     const double* squares,    // (P, K) after an assign pass, else null
     const double* objective,  // (P,) after a fuzzy pass, else null
     int K, int d, int lanes,
-    Index max_iter, double tol, const double* offset, double eps, bool unit,  // Moving
+    Index max_iter, double tol,
+    const double* scales,  // (P,) on the tolerance, or null
+    const double* offset, double eps, bool unit,  // Moving
     Moves* parts,                                         // (P, blocks per model) out, or null
     double* moved, bool* still_active, int* new_statuses  // out
 ) {
@@ -122,7 +125,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
 
   own = own.in_block();
   if (!parts) {
-    count_move(own, active, statuses, objective, K, max_iter, tol, still_active, new_statuses);
+    count_move(
+        own, active, statuses, objective, K, max_iter, tol, scales, still_active, new_statuses);
   } else if (threadIdx.x == 0) {
     parts[model * gridDim.y + blockIdx.y] = own;
   }
@@ -131,8 +135,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) move(
 // A block for each model.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) finish_move(
     const Moves* parts, int n_parts, const bool* active, const int* statuses,
-    const double* objective, int K, Index max_iter, double tol,  // see move
-    bool* still_active, int* new_statuses                        // out
+    const double* objective, int K, Index max_iter, double tol, const double* scales,  // see move
+    bool* still_active, int* new_statuses  // out
 ) {
   Moves own = {};
   for (int at = threadIdx.x; at < n_parts; at += blockDim.x) {
@@ -140,7 +144,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) finish_move(
     own = {own.total + part.total, own.gain + part.gain, own.n_real + part.n_real};
   }
   own = own.in_block();
-  count_move(own, active, statuses, objective, K, max_iter, tol, still_active, new_statuses);
+  count_move(own, active, statuses, objective, K, max_iter, tol, scales, still_active, new_statuses);
 }
 
 // Turn mixtures into what a pass reads: a block for each slot. Of a model that is not running,

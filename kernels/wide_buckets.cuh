@@ -11,8 +11,10 @@ struct Bucket {
 
 // A row's label, or -1 if it has no weight in the model.
 __device__ __forceinline__ int counted_label(
-    const int* labels, const Weights& weights, Index model, Index row, Index n) {
-  return weights.of(model, row, n) > 0 ? labels[model * n + row] : -1;
+    const int* labels, const Weights& weights, const Index* ranges, Index model, Index row,
+    Index n) {
+  const Range range(ranges, model, n);
+  return weights.within(range).of(model, row, range.n) > 0 ? labels[model * n + row] : -1;
 }
 
 // Count each label in each segment: a thread for each row and model.
@@ -20,12 +22,13 @@ extern "C" __global__ void __launch_bounds__(THREADS) count_labels(
     const int* labels,  // (P, n)
     Index P, Index n, int K, int n_segments, Index segment_rows,
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
+    const Index* ranges,  // see Range
     int* places  // (P, n_segments, K), added to
 ) {
   const Index model = thread_number() / n, row = thread_number() % n;
   if (model >= P) return;
   const Weights row_weights{weights, masks, model_stride, row_stride};
-  const int label = counted_label(labels, row_weights, model, row, n);
+  const int label = counted_label(labels, row_weights, ranges, model, row, n);
   if (label >= 0) atomicAdd(places + (model * n_segments + row / segment_rows) * K + label, 1);
 }
 
@@ -54,6 +57,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) open_buckets(
 extern "C" __global__ void __launch_bounds__(THREADS) fill_buckets(
     const int* labels, Index P, Index n, int K, int n_segments, Index segment_rows,  // as above
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,    // see Weights
+    const Index* ranges,  // see Range
     int* places,  // (P, n_segments, K), used up
     int* members  // (P, n) out
 ) {
@@ -62,7 +66,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) fill_buckets(
   const Weights row_weights{weights, masks, model_stride, row_stride};
   const int lane = threadIdx.x % WARP;
   for (Index row = start + lane; row - lane < min(start + segment_rows, n); row += WARP) {
-    const int label = counted_label(labels, row_weights, model, row, n);
+    const int label = counted_label(labels, row_weights, ranges, model, row, n);
     const unsigned fellows = __match_any_sync(ALL_LANES, label);
     const int leader = __ffs(fellows) - 1;
     int place = 0;

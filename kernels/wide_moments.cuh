@@ -84,13 +84,15 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) moments(
     const Real* centres,  // (S, d)
     int K, const Real* all_r, const Bucket* buckets, const int* sorted,       // see Members
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
+    const Index* ranges,  // see Range
     const Real* anchors,  // (S, d) or null
     double* all_tallies,  // (S, segments, WARPS, TALLIES), added to
     Running* all_first,   // (S, segments, d), added to
     Running* all_second   // likewise, or null
 ) {
-  const Matrix matrix{X, origin, scales, n, d};
-  const Weights row_weights{weights, masks, model_stride, row_stride};
+  const Range range(ranges, blockIdx.x / K, n);
+  const Matrix matrix = Matrix{X, origin, scales, n, d}.within(range);
+  const Weights row_weights = Weights{weights, masks, model_stride, row_stride}.within(range);
   const Members members{all_r, buckets, sorted, row_weights, n, K};
   const Index slot = blockIdx.x, own = block_number();
   const int warp = threadIdx.x / WARP, lane = threadIdx.x % WARP;
@@ -130,13 +132,15 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) scatter(
     const Real* centres,  // (S, d)
     int K, const Real* all_r, const Bucket* buckets, const int* sorted,       // see Members
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
+    const Index* ranges,  // see Range
     Running* all_second  // (S, segments, d, d), added to on and above the diagonal
 ) {
   constexpr int QUADS = SQUARE / 4, PIECE = 32;  // rows in shared memory at once
   static_assert(SQUARE * SQUARE == THREADS * 8 * 4 && THREADS == 2 * SQUARE, "threads cover it");
   __shared__ Quad sides[2][PIECE][QUADS];  // r z for the square's lines, and z for its columns
-  const Matrix matrix{X, origin, scales, n, d};
-  const Weights row_weights{weights, masks, model_stride, row_stride};
+  const Range range(ranges, blockIdx.x / K, n);
+  const Matrix matrix = Matrix{X, origin, scales, n, d}.within(range);
+  const Weights row_weights = Weights{weights, masks, model_stride, row_stride}.within(range);
   const Members members{all_r, buckets, sorted, row_weights, n, K};
   int a = blockIdx.z, b = 0;
   while (a > b) a -= ++b;

@@ -48,16 +48,19 @@ extern "C" __global__ void __launch_bounds__(THREADS) nearest(
     const float* all_products,  // (n, P, K), of the narrowed rows and centres
     double product_error,       // at most this fraction of the product of their lengths
     int* labels, Real* costs,  // (P, n) out, with `line` between models; costs may be null
-    Index line) {
+    Index line,
+    const Index* ranges  // see Range. With them there are no products, and every slot is measured
+) {
   const Index row = warp_number() / P, model = warp_number() % P;
-  if (row >= n) return;
+  const Range range(ranges, model, n);
+  if (row >= range.n) return;
   const int lane = threadIdx.x % WARP;
-  const Matrix::Row x = Matrix{X, origin, scales, n, d}.row(row);
-  const float* products = all_products + warp_number() * K;
+  const Matrix::Row x = Matrix{X, origin, scales, n, d}.row(range.start + row);
+  const float* products = ranges ? nullptr : all_products + warp_number() * K;
   const Real *centres = all_centres + model * K * d, *lengths = all_lengths + model * K;
 
   // The second term covers the rounding of |c|^2, and that of the distances themselves.
-  const Real row_length = row_lengths[row], row_square = row_length * row_length;
+  const Real row_length = ranges ? 0 : row_lengths[row], row_square = row_length * row_length;
   const Real by_length = Real(product_error) * row_length, by_squares = (d / WARP + 12) * EPSILON;
   const Real widening = row_length / (SCREEN_LENGTH * SCREEN_LENGTH);
   struct Interval {
@@ -65,6 +68,7 @@ extern "C" __global__ void __launch_bounds__(THREADS) nearest(
   };
   const auto interval = [&](int k) -> Interval {
     if (k >= K || lengths[k] < 0) return {infinity(), infinity()};
+    if (ranges) return {0, 0};
     const Real square = lengths[k] * lengths[k];
     const Real score = square / 2 - products[k] * widening * lengths[k];
     const Real error = by_length * lengths[k] + by_squares * (row_square + square) + UNDERFLOW_LOSS;

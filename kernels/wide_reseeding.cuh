@@ -8,20 +8,22 @@
 extern "C" __global__ void __launch_bounds__(THREADS, 1) reseed(
     const Stored* X, const Real* origin, const Real* scales, Index n, int d,       // see Matrix
     const Real* weights, const bool* masks, Index model_stride, Index row_stride,  // see Weights
+    const Index* ranges,  // see Range
     const int* labels, const Real* costs,  // (P, n)
     const Bucket* buckets,                 // (P, K)
     const Real* lengths,                   // (P, K): negative in an unused slot
     int K,
     const double* points, const double* offset, double* counts, double* first  // see Gains
 ) {
-  const Matrix rows{X, origin, scales, n, d};
-  const Weights row_weights{weights, masks, model_stride, row_stride};
+  const Range range(ranges, blockIdx.x, n);
+  const Matrix rows = Matrix{X, origin, scales, n, d}.within(range);
+  const Weights row_weights = Weights{weights, masks, model_stride, row_stride}.within(range);
   const Index model = blockIdx.x, slots = model * K;
   const Gains gains{points + slots * d, offset, counts + slots, first + slots * d};
   const auto farthest_after = [&](const Pick& taken, Index start, Index stride) {
     Pick next = no_row();
 #pragma unroll 4
-    for (Index row = start; row < n; row += stride) {
+    for (Index row = start; row < range.n; row += stride) {
       const Pick pick{-costs[model * n + row], row};
       if (row_weights.of(model, row, n) > 0 && taken.precedes(pick)) next.meet(pick);
     }

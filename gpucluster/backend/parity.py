@@ -136,7 +136,7 @@ def _move(on: Backend, p: Problem, fuzzy: bool = False, unit: bool = False) -> R
     sums: Any = ReseedingSums(made.moments, made.squares, gains=None if unit else made.gains)
     if fuzzy:
         sums = FuzzySums(made.totals, made.totals, made.moments)
-    return on.move(Descent(centres, made.status), sums, rule)
+    return on.move(Descent(centres, made.status, made.totals), sums, rule)
 
 
 def _mixtures(p: Problem, full: bool) -> Mixtures:

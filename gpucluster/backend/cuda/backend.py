@@ -122,10 +122,10 @@ class CudaBackend(Backend):
     def greedy_seeds(
         self, block: Block, offset: Array, levels: Array, cap: float, ranges: Array | None = None
     ) -> Array | None:
-        if ranges is not None:
-            return None
         with self.activate():
-            return greedy_seeds(self.xp, block, offset, levels, cap)
+            return greedy_seeds(
+                self.xp, block, offset, levels, cap, ranges, self.line_length(block, ranges)
+            )
 
     def steps_per_look(self, n_features: int, n_slots: int, scatter: Scatter | None) -> int | None:
         return STEPS_PER_LOOK if choose_route(n_features, n_slots, scatter) == "fused" else None
@@ -271,7 +271,8 @@ class CudaBackend(Backend):
             return sums
 
         def run(models: Any) -> Any:
-            if plan := plans.get(models.active.shape):
+            plan = plans.get(models.active.shape)
+            if plan and plan.ranges is getattr(models, "ranges", None):
                 with self.activate(), suppress(MemoryError):  # then it is planned again, smaller
                     return plan.sums(models)
             plan = None
@@ -324,7 +325,8 @@ def _plan(
     offset: Array | None = None,
 ) -> DevicePass:
     route = choose_route(block.X.shape[1], models.active.shape[1], request.scatter, request.name)
-    return ROUTES[route](resources, request, block, models.active.shape, offset)
+    ranges = getattr(models, "ranges", None)
+    return ROUTES[route](resources, request, block, models.active.shape, offset, ranges)
 
 
 @cache

@@ -15,7 +15,7 @@ from gpucluster.backend.cuda.programs import (
     dense,
     floor_power_of_two,
 )
-from gpucluster.backend.cuda.stored import half_storage, matrix
+from gpucluster.backend.cuda.stored import half_storage
 from gpucluster.backend.records import Array, Centres, Gaussians, Moments, RowScores
 
 PARTIAL_TILES = 8  # the partial sums are a pass's only large array, so they may be this many tiles
@@ -43,11 +43,12 @@ class FusedPass(DevicePass):
         self.slots = slots = xp.empty((P, K, layout.slot_bytes), np.uint8)
         self.places, self.n_active = xp.empty((P, K), np.int32), xp.empty(P, np.int32)
         self._packed = np.int32(K), np.int32(self.d), slots, self.places, self.n_active
-        self._inputs = *matrix(self.block.X), slots, self.n_active, np.int32(K)
+        self._inputs = *self._matrix(self.block.X), slots, self.n_active, np.int32(K)
 
     def rows(self, models: Centres | Gaussians) -> RowScores:
         scores = self._blank_scores()
-        extras = [np.float64(self.request.m)] if self.request.name == "fuzzy" else []
+        by_pass = {"assign": [self._ranges()], "fuzzy": [np.float64(self.request.m)]}
+        extras = by_pass.get(self.request.name, [])
         self._sweep("rows", models, scores.labels, scores.costs, *extras)
         return scores
 
@@ -56,18 +57,18 @@ class FusedPass(DevicePass):
         weights, threads = weighing(self.block.weights, models.masks), (self.layout.threads,)
         extras: tuple[Any, ...] = ()
         if self.request.name == "assign":
-            extras = (np.bool_(self.request.anchored),)
+            extras = np.bool_(self.request.anchored), self._ranges()
         elif isinstance(models, Centres):
             extras = dense(self.xp, models.cutoffs, np.float64), np.float64(self.request.m)
         self._sweep("sums", models, *weights, partials, by_warp, *extras)
         if not self.request.reseeding:
             self._kernel("finish")((n_blocks,), threads, finishing)
             return sums
-        rows = *matrix(self.block.X)[:-1], self.slots, *weights, by_warp
+        rows = *self._matrix(self.block.X)[:-1], self.slots, *weights, by_warp
         points = dense(self.xp, models.points, np.float64)
         gains = points, self.offset, sums.gains.counts, sums.gains.first
         self._kernel("finish_and_reseed")(
-            (self.P + n_blocks,), threads, (*finishing, *rows, *gains)
+            (self.P + n_blocks,), threads, (*finishing, *rows, *gains, self._ranges())
         )
         return sums
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpucluster.backend.cuda.programs import NULL, address, dense
+from gpucluster.backend.cuda.stored import matrix
 from gpucluster.backend.records import (
     Array,
     AssignSums,
@@ -63,7 +64,8 @@ class Request:
 class DevicePass(ABC):
     """A pass over a block, for populations of one shape. It neither waits nor transfers.
 
-    With an `offset`, models still lie that far from the rows.
+    With an `offset`, models still lie that far from the rows. With `ranges` it waits once, for
+    the longest, and `n` is that length.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class DevicePass(ABC):
         block: Block,
         shape: tuple[int, int],
         offset: Array | None = None,
+        ranges: Array | None = None,
     ) -> None:
         self.xp = xp = resources.xp
         self.resources, self.request, self.dtype = resources, request, block.X.dtype
@@ -80,7 +83,17 @@ class DevicePass(ABC):
         self.block = block.map(
             lambda array: array if isinstance(array, StoredMatrix) else dense(xp, array, self.dtype)
         )
-        self.offset = dense(xp, offset, np.float64)
+        self.offset, self.ranges = dense(xp, offset, np.float64), ranges
+        if ranges is not None:
+            self.n = int(np.diff(xp.asnumpy(ranges)).max())
+
+    def _matrix(self, X: Array) -> tuple[Any, ...]:
+        """Return the fields of a kernel's `Matrix`, whose n is the most rows that a model sees."""
+        *values, n, d = matrix(X)
+        return *values, n if self.ranges is None else np.int64(self.n), d
+
+    def _ranges(self, models: slice = slice(None)) -> Array:
+        return NULL if self.ranges is None else dense(self.xp, self.ranges[models], np.int64)
 
     @abstractmethod
     def sums(self, models: Centres | Gaussians) -> Any:
@@ -100,7 +113,8 @@ class DevicePass(ABC):
 
     def _blank_scores(self) -> RowScores:
         shape = self.P, self.n
-        return RowScores(self.xp.empty(shape, np.int32), self.xp.empty(shape, self.dtype))
+        blank = self.xp.empty if self.ranges is None else self.xp.zeros
+        return RowScores(blank(shape, np.int32), blank(shape, self.dtype))
 
     def _blank_sums(
         self, n_tallies: int, n_scalars: int, gains: Moments | None

@@ -51,7 +51,7 @@ class ProductPass(WidePass):
             to_sums += None, None, np.int64(0)
             self._memberships(values, slots[group], own.warp_totals.shape[1], to_sums, limits)
             if self.request.moments:
-                self._add(X, slots[group], (values, None, None, *weighing(None, None)), own)
+                self._add(X, slots[group], (values, None, None, *weighing(None, None), None), own)
         return self._gathered(partials)
 
     def _distances(self, slots: Slots) -> Iterator[tuple[slice, Array, slice, Array]]:

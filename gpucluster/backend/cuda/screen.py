@@ -50,21 +50,26 @@ class ScreenedPass(WidePass):
             gains = Moments(xp.zeros(models.active.shape), xp.zeros(models.points.shape))
         for group in spans(self.P, self.n, self.most):
             own, masks = slots[group], None if models.masks is None else models.masks[group]
-            weights = weighing(self.block.weights, masks)
+            weights = *weighing(self.block.weights, masks), self._ranges(group)
             labels = xp.empty((len(own), self.n), np.int32)
             costs = None if gains is None else xp.empty(labels.shape, self.dtype)
-            self._label(own, RowScores(labels, costs))
+            self._label(own, RowScores(labels, costs), group)
             buckets, members = self._sorted(labels, weights)
             self._add(X, own, (None, buckets, members, *weights), partials[group])
             if gains is not None:
                 found = labels, costs, buckets, own.lengths, K
                 points, out = dense(xp, models.points[group], np.float64), gains[group]
-                given = *matrix(X), *weights, *found, points, self.offset
+                given = *self._matrix(X), *weights, *found, points, self.offset
                 self._launch("reseed", (len(own),), *given, out.counts, out.first)
         return self._gathered(partials, gains)
 
-    def _label(self, slots: Slots, out: RowScores) -> None:
+    def _label(self, slots: Slots, out: RowScores, group: slice = slice(None)) -> None:
         """Narrow the rows a span at a time. A span takes as many bytes as one of its products."""
+        if self.ranges is not None:  # no one product serves models that share no rows
+            self._nearest(
+                self.block.X, slots, (None, None, np.float64(0)), lines(out, np.s_[:, :]), group
+            )
+            return
         xp, width = self.xp, self.width
         n_spans = min(self.n, ceil_div(self.n * width, 2 * self.most))
         longest = ceil_div(self.n, n_spans)
@@ -86,14 +91,17 @@ class ScreenedPass(WidePass):
                 own, rows = slots[group], X[tile]
                 assert own.narrowed is not None
                 half_products(xp, narrowed[tile], own.narrowed.reshape(len(own) * K, -1), products)
-                self._launch(
-                    "nearest",
-                    threads_for(len(rows) * len(own) * WARP),
-                    *matrix(rows),
-                    *(own.centres, own.lengths, np.int32(len(own)), np.int32(K)),
-                    *(lengths[tile], products, error),
-                    *lines(out, (group, tile)),
+                self._nearest(
+                    rows, own, (lengths[tile], products, error), lines(out, (group, tile))
                 )
+
+    def _nearest(
+        self, X: Array, slots: Slots, screen: tuple, out: tuple, group: slice = slice(None)
+    ) -> None:
+        rows = self._matrix(X)
+        models = slots.centres, slots.lengths, np.int32(len(slots)), np.int32(self.K)
+        grid = threads_for(int(rows[-2]) * len(slots) * WARP)
+        self._launch("nearest", grid, *rows, *models, *screen, *out, self._ranges(group))
 
     def _sorted(self, labels: Array, weights: tuple) -> tuple[Array, Array]:
         """Return each slot's bucket, and each model's rows with weight in the buckets' order."""

@@ -12,8 +12,11 @@ def seeding_program(dtype: np.dtype) -> Program:
     return Program.of("seeding.cu", dtype)
 
 
-def greedy_seeds(xp: Any, block: Block, offset: Array, levels: Array, cap: float) -> Array:
-    (n, d), dtype, (P, K, n_trials) = block.X.shape, block.X.dtype, levels.shape
+def greedy_seeds(
+    xp: Any, block: Block, offset: Array, levels: Array, cap: float, ranges: Array | None, n: int
+) -> Array:
+    """Return the ``(P, K, d)`` centres. `n` is the most rows that a model sees."""
+    d, dtype, (P, K, n_trials) = block.X.shape[1], block.X.dtype, levels.shape
     program, n_segments = seeding_program(dtype), ceil_div(n, WARP)
     rows = dense(xp, block.X, dtype), dense(xp, block.weights, dtype), np.int64(n), np.int32(d)
     given = np.int32(K), dense(xp, offset, np.float64), dense(xp, levels, np.float64)
@@ -22,7 +25,7 @@ def greedy_seeds(xp: Any, block: Block, offset: Array, levels: Array, cap: float
     chosen, points = xp.empty(P, np.int64), xp.empty((P, K, d))
     limit = dtype.type(min(cap, float(np.finfo(dtype).max)))
     for slot in range(-1, K):
-        step = *rows, np.int32(slot), np.int32(n_trials)
+        step = *rows, dense(xp, ranges, np.int64), np.int32(slot), np.int32(n_trials)
         program.kernel(xp, "try_rows")(
             (P * n_segments,), (WARP,), (*step, limit, chosen, trials, nearest, masses)
         )

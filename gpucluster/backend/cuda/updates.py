@@ -81,7 +81,8 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
     parts = xp.empty((P, n_blocks, MOVES_BYTES), np.uint8) if n_blocks > 1 else NULL
     state = dense(xp, centres.active, np.bool_), dense(xp, before.status, np.int32)
     squares, objective = _doubles(xp, *errors)
-    stopping = np.int64(rule.stopping.max_iter), np.float64(rule.stopping.tol)
+    scales = dense(xp, before.scales, np.float64)
+    stopping = np.int64(rule.stopping.max_iter), np.float64(rule.stopping.tol), scales
     _launch(
         xp,
         "move",
@@ -101,7 +102,7 @@ def move(xp: Any, before: Descent, sums: AssignSums | FuzzySums, rule: Moving) -
     if n_blocks > 1:
         given = parts, np.int32(n_blocks), *state, objective, np.int32(K), *stopping
         _launch(xp, "finish_move", (P,), K, *given, *out[1:])
-    return Descent(centres.at(*out[:2]), out[2])
+    return Descent(centres.at(*out[:2]), out[2], before.scales)
 
 
 def factor(xp: Any, mixtures: Mixtures, status: Array | None) -> Gaussians:

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from gpucluster.backend.cuda.passes import RANKS, DevicePass
 from gpucluster.backend.cuda.programs import NULL, WARP, Program, address, ceil_div
-from gpucluster.backend.cuda.stored import half_storage, matrix
+from gpucluster.backend.cuda.stored import half_storage
 from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Centres, Gaussians, Population, RowScores
 
@@ -109,10 +109,10 @@ class WidePass(DevicePass):
         )
 
     def _add(self, X: Array, slots: Slots, members: tuple, partials: Partials) -> None:
-        """Add to the partial sums. `members` are the fields of the kernels' `Members`."""
+        """Add to the partial sums. `members` fill the kernels' `Members` and `Range`."""
         assert partials.first is not None
         grid = len(slots) * self.K, partials.first.shape[2]
-        given = *matrix(X), slots.centres, np.int32(self.K), *members
+        given = *self._matrix(X), slots.centres, np.int32(self.K), *members
         anchors = slots.shapes if self.request.anchored else None
         second = None if self.full else partials.second
         self._launch("moments", grid, *given, anchors, partials.tallies, partials.first, second)

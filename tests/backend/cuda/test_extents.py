@@ -41,7 +41,7 @@ def last_block_of_rows(X, grid, bug):
     labels, costs = untouched((P, n), np.int32), untouched((P, n), X.dtype)
     arguments = X, NULL, NULL, np.int64(n), np.int32(d), slots, n_active, np.int32(1), labels, costs
     emulator = Emulator(edit=bug, last_block=True)
-    emulator.launch(code, options, "rows", grid, (layout.threads,), arguments)
+    emulator.launch(code, options, "rows", grid, (layout.threads,), (*arguments, NULL))
     return costs
 
 

@@ -58,6 +58,14 @@ WRONG_RESULTS = {
     "reseed: a row taken twice": Trial(
         ("reseeding, wide",), bug=("if (strand == threadIdx.x) own = next;", "")
     ),
+    "ranges: the weights of other rows": Trial(
+        ("ranges of rows",), bug=("weights + range.start :", "weights :")
+    ),
+    "ranges: lines end to end": Trial(("ranges of rows",), bug=("(n - range.n);", "0;")),
+    "nearest: the rows of another range": Trial(
+        ("ranges of rows, wide",), bug=("row(range.start + row)", "row(row)")
+    ),
+    "move: one tolerance for all": Trial(("ranges of rows",), bug=("tol * scales[model]", "tol")),
     "move: slots skipped": Trial(MOVES, bug=("+= gridDim.y * at_once", "+= 3 * at_once")),
     "finish_move: no part is added": Trial(MOVES, bug=("at < n_parts;", "at < 0;")),
     "half precision: no scale": Trial(("half precision",), bug=("scales[start + further]", "1")),

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from gpucluster import batched_kmeans
 from gpucluster.backend.cuda import CudaBackend
 from gpucluster.backend.parity import PASSES, Problem, Shape
 from gpucluster.data.summary import probe_positions
@@ -105,3 +106,17 @@ def test_device_rows_never_visit_the_host(machine):
     traffic = machine.record()
     model.predict_proba(X)
     assert sum(traffic.downloads) < 100
+
+
+@pytest.mark.slow_for("wide")
+@pytest.mark.parametrize("n_features", [2, 65], ids=["fused", "wide"])
+def test_a_batch_costs_the_same_for_any_number_of_problems_and_stays_there(machine, n_features):
+    counts = []
+    for n_problems in (1, 2, 24):  # the first also tries the device
+        X = CudaBackend().upload(np.random.default_rng(0).random((n_problems, 31, n_features)))
+        traffic = machine.record()
+        result = batched_kmeans(X, 3, max_iter=1, random_state=0)
+        counts.append(traffic.counts)
+        assert {type(part) for part in result} == {type(X)}
+        assert all(size % 31 or not size for size in traffic.downloads)
+    assert counts[1] == counts[2]

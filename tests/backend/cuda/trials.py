@@ -24,7 +24,7 @@ from gpucluster.backend.parity import TOLERANCES, Problem, Shape, pass_error
 from gpucluster.backend.tensor import TensorBackend
 from gpucluster.data import open_rows
 from gpucluster.solvers.starts.seeding import kmeans_plus_plus
-from tests.backend import test_neighbours
+from tests.backend import test_neighbours, test_ranges
 from tests.backend.cuda import (
     test_columns,
     test_feed,
@@ -104,6 +104,8 @@ OTHER_CHECKS = {
     "half precision": test_half.check_passes,
     "loading": test_feed.check_loading,
     "ranges": test_half.check_ranges,
+    "ranges of rows": test_ranges.check_ranges,
+    "ranges of rows, wide": partial(test_ranges.check_ranges, d=65),
     "reseeding": test_reseeding.check_gains,
     "reseeding, wide": partial(test_reseeding.check_gains, n=700, d=65),
     "seeding": _check_seeding,
