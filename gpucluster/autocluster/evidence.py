@@ -14,7 +14,7 @@ from gpucluster.autocluster.stability import LIKELY, Halves
 from gpucluster.autocluster.ties import Untied, untied
 from gpucluster.backend.records import Array
 from gpucluster.data import Chunk, ResidentRows, Rows, importance_sample
-from gpucluster.data.resolution import resolution, resolution_floor
+from gpucluster.data.resolution import resolution_floor
 from gpucluster.data.scales import distance_scales
 from gpucluster.data.validation import EXTENTS
 from gpucluster.search import mixture_search
@@ -72,7 +72,7 @@ class Inquiry:
 
     def _looks(self, rows: Untied) -> Looks:
         few = rows.real.n_features <= MOST_COLUMNS
-        steps = resolution(rows.spread) / self._scales if few else None
+        steps = rows.spread.steps / self._scales if few else None
         X = self._points(rows)
         return Looks(rows.real.backend, X, steps, self.clock, self.rng, self.verbose)
 

@@ -14,7 +14,6 @@ from gpucluster.autocluster.repeats import Distinct, distinct_rows
 from gpucluster.autocluster.spreading import Spread
 from gpucluster.backend.records import Array, Block
 from gpucluster.data import ResidentRows
-from gpucluster.data.resolution import resolution
 
 N_NEIGHBOURS = 8
 
@@ -92,7 +91,7 @@ def _evidence(
     X = sample.chunk.subset(distinct.positions).rescaled(scales).block.X
     k = min(N_NEIGHBOURS, n - 1)
     near = nearest_rows(backend, X, k, asked)
-    on_grid = grid and near.squares[:, 0] <= 1.01 * ((resolution(sample) / scales) ** 2).sum()
+    on_grid = grid and near.squares[:, 0] <= 1.01 * ((sample.steps / scales) ** 2).sum()
     listed, places = np.unique(near.positions, return_inverse=True)
     reach = int(np.clip(n // 4, k, N_LISTED))  # as the graph measures what is far
     radii = nearest_rows(backend, X, reach, listed).squares[:, -1] * (n > N_NEIGHBOURS)

@@ -17,7 +17,6 @@ from gpucluster.backend import Backend
 from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Gaussians, Record
 from gpucluster.data import Chunk, Rows
-from gpucluster.data.resolution import resolution
 
 N_NEIGHBOURS = 8
 N_BINS = 8  # between the two peaks; a valley is a run of at least two
@@ -84,7 +83,7 @@ def survey(rows: Rows, mixture: Gaussians, *, sampled: bool) -> Terrain:
 
     If `rows` are `sampled`, a heavy one is a single piece of evidence, not a repeated row.
     """
-    paths = _neighbours(mixture.means[0], _covariances(mixture), resolution(rows))
+    paths = _neighbours(mixture.means[0], _covariances(mixture), rows.steps)
     edges = bin_edges(paths.deviations, paths.lengths)
     width = mixture.means.shape[1] + 2 * len(edges)
 

@@ -84,7 +84,6 @@ class _Pool:
         self._invitations: SimpleQueue[tuple[_Job, threading.Lock]] = SimpleQueue()
         self._growing = threading.Lock()
         self._size = 0
-        self.blas_turn = threading.RLock()
 
     def run(self, function: Callable[[Any], None], tasks: Iterable[Any], n_threads: int) -> None:
         job = _Job(function, tasks)
@@ -144,11 +143,33 @@ def map_jobs(
     return results
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread, as its bits depend on how many it has.
+class _BlasLimit:
+    """The limit is the whole process's, so the first caller sets it, and the last lifts it."""
 
-    The limit is the whole process's, so callers take turns, or the last would restore a 1.
-    """
-    with _POOL.blas_turn, _libraries("blas").limit(limits=1):
-        yield
+    def __init__(self) -> None:
+        self._lock, self._n_callers = threading.Lock(), 0
+        self._limiter: Any = None
+
+    def renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep BLAS to one thread, as its bits depend on how many it has."""
+        with self._lock:
+            if not self._n_callers:
+                self._limiter = _libraries("blas").limit(limits=1)
+            self._n_callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_callers -= 1
+                if not self._n_callers:
+                    self._limiter.restore_original_limits()
+
+
+_BLAS = _BlasLimit()
+one_blas_thread = _BLAS.held
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS.renew_lock)

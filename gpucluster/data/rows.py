@@ -1,9 +1,10 @@
 """The one interface to rows, wherever they live."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -188,6 +189,17 @@ class Rows(ABC):
         varying = units > 0
         return np.where(varying, units, units[varying].min() if varying.any() else 1.0)
 
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """Each column's median gap between neighbouring values; zero if it is constant.
+
+        For integers or rounded measurements this is the step of their grid. For a continuous column
+        it is far below any spread that matters.
+        """
+        return self.backend.download(
+            self.probe(lambda probe: probe.backend.median_gaps(probe.block))
+        )
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest value of each column, over the rows with weight."""
         extremes = self.backend.download(self.xp.stack(self.reduce(_extremes)))
@@ -237,3 +249,14 @@ class MappedRows(Rows):
     def _after_change(self, function: Callable[[Chunk], T]) -> Callable[[Chunk], T]:
         change = self._change
         return lambda chunk: function(change(chunk))
+
+
+class WidenedRows(MappedRows):
+    """Rows that are changed a tile at a time, because their images take more room."""
+
+    def reduce(self, function: Callable[[Chunk], T]) -> T:
+        of_tile, width = self._after_change(function), self.n_features
+        return self._source.reduce(lambda c: reduce(operator.add, map(of_tile, c.tiles(width))))
+
+    def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
+        return super().collect(function, max(values_per_row, self.n_features), host=host)

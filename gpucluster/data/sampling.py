@@ -13,6 +13,7 @@ of distances, which the host does, since a device would compile each of its oper
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,8 +34,21 @@ SPARSE_ROWS = 32
 """A pilot whose rows would have fewer bulk draws is dropped, so that they count as remote."""
 
 
+class Pilots(NamedTuple):
+    """The means of a model, in place of pilot rows: the rows that it explains badly are remote."""
+
+    scales: np.ndarray  # that divide the columns
+    centres: Centres  # one model, among the divided rows
+
+
 def importance_sample(
-    rows: Rows, size: int, rng: np.random.Generator, least: int = 1, *, own_units: bool = True
+    rows: Rows,
+    size: int,
+    rng: np.random.Generator,
+    least: int = 1,
+    *,
+    own_units: bool = True,
+    pilots: Pilots | None = None,
 ) -> ResidentRows:
     """Draw up to `size` rows, but no fewer than `least`, which raises `size` if need be.
 
@@ -46,10 +60,11 @@ def importance_sample(
     units = rows.units if own_units else None
     if rows.n_rows <= size:
         return _gather(rows, units, np.arange(rows.n_rows))
-    pilots, odds = _plan(rows, units, size, least, rng)
+    scales, given = pilots or (units, None)
+    centres, odds = _plan(rows, scales, given, size, least, rng)
 
     def candidates(tile: Chunk) -> Candidates:
-        costs = _in_units(tile, units).assign_rows(pilots).costs[0]
+        costs = _in_units(tile, scales).assign_rows(centres).costs[0]
         return tile.backend.candidates(costs, tile.block.weights, tile.start, odds)
 
     def of_chunk(chunk: Chunk) -> list[Candidates]:
@@ -93,7 +108,12 @@ def _gather(
 
 
 def _plan(
-    rows: Rows, units: np.ndarray | None, size: int, least: int, rng: np.random.Generator
+    rows: Rows,
+    units: np.ndarray | None,
+    known: Centres | None,
+    size: int,
+    least: int,
+    rng: np.random.Generator,
 ) -> tuple[Centres, Odds]:
     """Return the pilots, in the columns' units, and the odds."""
     share = size / rows.n_rows
@@ -104,7 +124,7 @@ def _plan(
         probe, given = _in_units(probe, units), probe.block.weights
         weights = np.ones(len(probe)) if given is None else probe.backend.download(given)
         least_rows = max(RARE_ROWS, SPARSE_ROWS * len(probe) / size)
-        pilots = _pilots(probe, weights > 0, levels, least_rows)
+        pilots = known or _pilots(probe, weights > 0, levels, least_rows)
         costs = probe.backend.download(probe.assign_rows(pilots).costs[0])
         # Twice the places that the bulk leaves, so that the sample nearly always fills up.
         return pilots, _threshold(remoteness(costs, weights), len(probe) * share / 2)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gpucluster.data.resolution import resolution
 from gpucluster.data.rows import Rows
 
 WIDEST_RATIO = 10
@@ -38,12 +37,15 @@ def share_a_unit(spreads: np.ndarray) -> bool:
     return spread_ratio(spreads) <= max(WIDEST_RATIO, np.count_nonzero(spreads) ** 0.5)
 
 
+def column_spreads(rows: Rows) -> np.ndarray:
+    """Return the columns' standard deviations, as far as their local scales bear them out."""
+    units, deviations = rows.units, np.sqrt(rows.summary.variance)
+    return at_least_half_a_step(np.clip(deviations, units, MOST_INFLATION * units), rows.steps)
+
+
 def distance_scales(rows: Rows) -> np.ndarray:
     """Return what to divide the columns by for distances: one unit for all, or each its spread."""
-    units, deviations = rows.units, np.sqrt(rows.summary.variance)
-    if rows.reading.spherical:
+    units, varying = rows.units, rows.summary.variance > 0
+    if rows.reading.spherical or share_a_unit(at_least_half_a_step(units, rows.steps) * varying):
         return np.full(len(units), units.max())
-    steps = resolution(rows)
-    if share_a_unit(at_least_half_a_step(units, steps) * (deviations > 0)):
-        return np.full(len(units), units.max())
-    return at_least_half_a_step(np.clip(deviations, units, MOST_INFLATION * units), steps)
+    return column_spreads(rows)

@@ -6,7 +6,6 @@ from gpucluster.autocluster.merge_tree import count_groups, merge_tree
 from gpucluster.autocluster.valleys import excess, survey
 from gpucluster.backend.updates import from_whiteners
 from gpucluster.data import opened
-from gpucluster.data.resolution import resolution
 
 
 def tree_of(x, weights, means, deviations, sample_weight=None):
@@ -73,6 +72,6 @@ def test_resolution_is_the_step_of_a_grid():
     z = np.random.default_rng(0).normal(size=1000)
     X = np.column_stack([(5 * z).round(), z.round(1), np.full(1000, 3), z])
     with opened(X, None, "numpy", None) as rows:
-        steps = resolution(rows)
+        steps = rows.steps
     np.testing.assert_allclose(steps[:3], [1, 0.1, 0])
     assert 0 < steps[3] < 0.01

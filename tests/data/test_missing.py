@@ -16,7 +16,6 @@ import gpucluster
 from gpucluster import GaussianMixture, GeneticGaussianMixture, GeneticKMeans, KMeans
 from gpucluster.data import as_table, importance_sample, opened
 from gpucluster.data.reading import Reading
-from gpucluster.data.resolution import resolution
 from gpucluster.estimators.gaussian_mixture import INIT_PARAMS
 from gpucluster.solvers.covariance import COVARIANCE_TYPES
 from tests.backend.test_missing import expectation
@@ -132,7 +131,7 @@ def test_summaries_and_samples_use_the_observed_cells(store):
         assert_allclose(rows.summary.variance, np.nanvar(repeated, axis=0))
         assert_allclose(rows.bounds(), [np.nanmin(repeated, 0), np.nanmax(repeated, 0)])
         assert_allclose(rows.units, np.nanstd(repeated, axis=0), rtol=0.5)
-        assert_allclose(resolution(rows), [1, 2, 3, 4])
+        assert_allclose(rows.steps, [1, 2, 3, 4])
         sample = importance_sample(rows, 150, np.random.default_rng(0))
         assert sample.has_missing
         assert np.isnan(sample.chunk.block.X).any()
@@ -145,7 +144,7 @@ def test_every_backend_gives_the_same_scales(backend_name):
             seen = ~np.isnan(values)
             with opened(values[seen, None], 9 * WEIGHTS[seen], "numpy") as alone:
                 assert_allclose(rows.units[column], alone.units[0])
-                assert_allclose(resolution(rows)[column], resolution(alone)[0])
+                assert_allclose(rows.steps[column], alone.steps[0])
                 assert_allclose(np.array(rows.bounds())[:, column], np.ravel(alone.bounds()))
 
 

@@ -8,10 +8,8 @@ Only a column's commonest levels have axes, so the width is bounded. A rarer lev
 origin, which changes its distance from a centre by little more than a constant.
 """
 
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +22,7 @@ from gpucluster.data.local import ResidentRows
 from gpucluster.data.mixed.schema import Schema
 from gpucluster.data.mixed.totals import layout_of, table_totals
 from gpucluster.data.reading import Reading
-from gpucluster.data.rows import MappedRows, PerRow, Rows, T
+from gpucluster.data.rows import Rows, WidenedRows
 
 MOST_AXES = 128  # of one category
 DEVIATION = 0.5
@@ -145,21 +143,10 @@ class Encoding:
         return slice(0, stop - 2 * q), slice(stop - 2 * q, stop - q), slice(stop - q, stop)
 
 
-class EncodedRows(MappedRows):
-    """Coded rows, which are encoded a tile at a time because their images are wider."""
-
-    def reduce(self, function: Callable[[Chunk], T]) -> T:
-        of_tile, width = self._after_change(function), self.n_features
-        return self._source.reduce(lambda c: reduce(operator.add, map(of_tile, c.tiles(width))))
-
-    def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
-        return super().collect(function, max(values_per_row, self.n_features), host=host)
-
-
 def encoded(rows: Rows, encoding: Encoding, *, filled: bool = False) -> Rows:
     """Return the images of coded rows. They are resident if those are, and are few enough."""
     change, offset = partial(encoding, filled=filled), np.zeros(encoding.width, rows.dtype)
-    images: Rows = EncodedRows(rows, change, offset)
+    images: Rows = WidenedRows(rows, change, offset)
     if isinstance(rows, ResidentRows) and rows.n_rows * encoding.width <= MOST_RESIDENT_VALUES:
         images = held = rows.mapped(change, offset)
         held.from_device, held.from_file = rows.from_device, rows.from_file

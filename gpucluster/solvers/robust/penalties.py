@@ -9,7 +9,6 @@ from scipy.special import ndtri
 from gpucluster.backend.formulas import inverse_cdf
 from gpucluster.backend.records import Array, Centres
 from gpucluster.data import ResidentRows
-from gpucluster.data.resolution import resolution
 from gpucluster.solvers.fuzzy import fuzzy_cmeans
 from gpucluster.solvers.iteration import Schedule
 from gpucluster.solvers.lloyd import lloyd
@@ -60,7 +59,7 @@ class RobustPrice:
     def __init__(self, rows: ResidentRows, m: float) -> None:
         self.rows, self.m, self.weights = rows, m, rows.chunk.weights
         # A row that lies one step of the recording grid from its centre is no outlier.
-        self.least = 2 * float((resolution(rows) ** 2).max()) + _least_price(rows)
+        self.least = 2 * float((rows.steps**2).max()) + _least_price(rows)
 
     def at(self, centres: Centres) -> Array:
         """Return, for one model, the price that trims as many rows as lie beyond the limit.
