@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -103,7 +104,8 @@ def _stack(sample: Sample, header: int) -> tuple[int, int]:
     A survey's export has short names, under them the questions, and perhaps a row of JSON.
     """
     records, start = sample.records, header + 1
-    ahead = [i for i in range(start, min(start + 2, len(records))) if _is_json(records[i])]
+    wordy = takewhile(lambda r: not any(map(is_number, r.cells)), records[start : start + 2])
+    ahead = [i for i, record in enumerate(wordy, start) if _is_json(record)]
     if ahead and not any(map(_is_json, records[ahead[0] + 1 : ahead[0] + 2])):
         start = ahead[0] + 1
     for _ in range(2):
@@ -119,12 +121,12 @@ def _is_json(record: Record) -> bool:
 def _spells_out(sample: Sample, above: Record, below: Record, last: Record) -> bool:
     """Say whether a record says at length what the one above it names. `last` ends the header."""
     names = above.cells[: above.reach]
-    if above.end != below.line or above.is_comment or above.reach != below.reach or not all(names):
+    if above.end != below.line or above.is_comment or above.reach != below.reach:
         return False
     if _is_json(last):
-        return not sample.tally(above).numbers
+        return 2 * sum(map(bool, names)) > len(names) and not sample.tally(above).numbers
     short, long = ([len(cell.split()) for cell in record.cells] for record in (above, below))
-    plain = len(set(names)) == len(names) > 2 and not any(map(is_number, names))
+    plain = len(set(names) - {""}) == len(names) > 2 and not any(map(is_number, names))
     return plain and max(long) > 3 and sum(long) >= 2 * sum(short)
 
 
