@@ -17,37 +17,26 @@ from scipy import sparse
 from sklearn import cluster
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
-from timing import settle
+from timing import kmeans, settle
 
 from gpucluster import KMeans
 
 
 def ours(X, k, steps, seed):
-    model = KMeans(k, max_iter=steps, backend="cpu", random_state=seed).fit(X)
-    return model.cluster_centers_, model.labels_
+    return kmeans.with_estimator(KMeans, X, k, seed, max_iter=steps, backend="cpu")
 
 
 def with_faiss(X, k, steps, seed):
-    import faiss
-
-    limits = {"min_points_per_centroid": 1, "max_points_per_centroid": len(X)}
-    model = faiss.Kmeans(X.shape[1], k, niter=steps, seed=seed, **limits)
-    model.train(X)
-    return model.centroids, model.assign(X)[1]
+    return kmeans.with_faiss(X, k, seed, niter=steps, max_points_per_centroid=len(X))
 
 
 def with_superkmeans(X, k, steps, seed):
-    from superkmeans import SuperKMeans
-
     every_row = {"sampling_fraction": 1.0, "max_points_per_cluster": len(X)}
-    model = SuperKMeans(k, X.shape[1], hierarchical=False, iters=steps, seed=seed, **every_row)
-    centres = model.train(X)
-    return centres, model.assign_training_points(X, centres)
+    return kmeans.with_superkmeans(X, k, seed, hierarchical=False, iters=steps, **every_row)
 
 
 def with_scikit_learn(X, k, steps, seed):
-    model = cluster.KMeans(k, max_iter=steps, random_state=seed).fit(X)
-    return model.cluster_centers_, model.labels_
+    return kmeans.with_estimator(cluster.KMeans, X, k, seed, max_iter=steps)
 
 
 DENSE = {"gpucluster": ours, "SuperKMeans": with_superkmeans, "FAISS": with_faiss}
@@ -57,17 +46,6 @@ SPARSE = {"gpucluster": ours, "scikit-learn": with_scikit_learn}
 def text_vectors(folder):
     files = sorted(folder.glob("real/text_*.npz"))
     return np.vstack([np.load(file)["X"] for file in files]).astype(np.float32)
-
-
-def decaying_spectrum(n_rows, n_features, n_groups=1000):
-    """Return rows in overlapping groups, with variance 1 / i along the i-th of random axes."""
-    rng = np.random.default_rng(0)
-    axes = np.linalg.qr(rng.standard_normal((n_features, n_features)))[0]
-    mixing = (axes / np.sqrt(np.arange(1, n_features + 1))[:, None]).astype(np.float32)
-    means = rng.standard_normal((n_groups, n_features), np.float32)
-    X = rng.standard_normal((n_rows, n_features), np.float32)
-    X += 0.7 * means[rng.integers(n_groups, size=n_rows)]
-    return X @ mixing
 
 
 def documents(n_rows=20_000, n_words=200_000, length=40, n_topics=50):
@@ -86,8 +64,7 @@ def sum_of_squares(X, centres, labels):
     if sparse.issparse(X):
         products = (X @ centres.T)[np.arange(len(labels)), labels]
         return (X.data**2).sum() - 2 * products.sum() + (centres**2).sum(axis=1)[labels].sum()
-    parts = np.array_split(np.arange(len(X)), 64)
-    return sum(np.square(X[p] - centres[labels[p]]).sum(dtype=np.float64) for p in parts)
+    return kmeans.sum_of_squares(X, centres, labels)
 
 
 def compare(libraries, X, k, steps, n_seeds):
@@ -122,7 +99,7 @@ if __name__ == "__main__":
             parser.error("text needs the data folder")
         compare(DENSE, text_vectors(arguments.folder), 1024, *limits)
     elif arguments.case == "generated":
-        compare(DENSE, decaying_spectrum(200_000, 768), 4096, *limits)
+        compare(DENSE, kmeans.decaying_spectrum(200_000, 768), 4096, *limits)
     else:
         for dtype, k in [(np.float64, 20), (np.float32, 20), (np.float64, 100)]:
             compare(SPARSE, documents().astype(dtype), k, *limits)

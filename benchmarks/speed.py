@@ -1,7 +1,10 @@
-"""Time per step and per model, beside the fastest peer in the same run. Prints Markdown tables.
+"""Speed beside the fastest peers in the same run. Prints Markdown tables.
 
     python benchmarks/speed.py                    memory, steps, fits and first runs
-    python benchmarks/speed.py grid               every shape, for 1 model and for 64
+    python benchmarks/speed.py kmeans             default fits of every shape: half an hour
+    python benchmarks/speed.py kmeans --n 20000 --d 16 128 --overlapping --without scikit-learn
+    python benchmarks/speed.py batches sizes      batched_kmeans, and limits on size
+    python benchmarks/speed.py grid               steps of every shape, for 1 model and for 64
     python benchmarks/speed.py grid --method em --d 8 32 --dtype float64 --overlapping
     python benchmarks/speed.py --backend cupy     on a GPU, beside cuML if it is installed
 
@@ -25,6 +28,7 @@ from timing import (
     Cell,
     figure,
     fits,
+    kmeans,
     print_header,
     print_row,
     seconds,
@@ -37,7 +41,8 @@ from gpucluster.backend import Backend, select_backend
 SHAPES = [(2, 10), (8, 10), (32, 10), (32, 100), (128, 100)]  # columns and clusters
 LONG_STEP = 2
 """Seconds. A step that takes longer is timed once."""
-SECTIONS = ["memory", "steps", "grid", "fits", "example", "compile"]
+ON_REQUEST = ["grid", "kmeans", "batches", "sizes"]
+SECTIONS = ["memory", "steps", "fits", "example", "compile", *ON_REQUEST]
 
 
 @dataclass(frozen=True)
@@ -158,8 +163,6 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--backend", choices=["cpu", "cupy", "numpy"], default="cpu")
     for name, values in {
         "method": list(METHODS),
-        "d": WIDTHS,
-        "k": [10, 100],
         "models": [1, MANY],
         "dtype": ["float32", "float64"],
         "rows": ["small", "large"],
@@ -167,6 +170,10 @@ def parse() -> argparse.Namespace:
         parser.add_argument(
             f"--{name}", nargs="+", type=type(values[0]), choices=values, default=values
         )
+    parser.add_argument("--d", nargs="+", type=int, choices=sorted({*WIDTHS, *kmeans.WIDTHS}))
+    parser.add_argument("--k", nargs="+", type=int)
+    parser.add_argument("--n", nargs="+", type=int, default=kmeans.ROWS, help="rows of whole fits")
+    parser.add_argument("--without", nargs="+", default=[], help="columns of the k-means grid")
     parser.add_argument("--overlapping", action="store_true", help="groups that share most rows")
     parser.add_argument("--budget", type=float, help="seconds of repeats for each timing")
     parser.add_argument("--picture", help="a file in which to draw the steps at d=8")
@@ -180,11 +187,18 @@ def main() -> None:
     options = parse()
     warnings.simplefilter("ignore", ConvergenceWarning)
     backend = select_backend(options.backend)
+    cells = kmeans.shapes(options.n, options.d or kmeans.WIDTHS, options.k or kmeans.CLUSTERS)
+    options.d, options.k = [d for d in WIDTHS if d in (options.d or WIDTHS)], options.k or [10, 100]
     sections = {
         "memory": lambda: fits.pass_memory(backend),  # first, before threads keep any scratch
         "steps": lambda: steps(backend, options),
         "grid": lambda: grid(backend, options),
         "fits": lambda: whole_fits(backend, options),
+        "kmeans": lambda: kmeans.grid(
+            backend.name, cells, options.overlapping, options.budget or 0.5, options.without
+        ),
+        "batches": lambda: kmeans.batches(backend.name),
+        "sizes": lambda: kmeans.size_limits(backend.name, options.overlapping, options.n),
         "example": fits.first_result,
         "compile": lambda: fits.first_fits(backend),
     }
@@ -194,7 +208,7 @@ def main() -> None:
         rates = (f"{gemm_rate(backend, each) / 1e9:,.0f} in {each}" for each in options.dtype)
         print(f"{backend.description}, {os.cpu_count()} CPUs. GEMM, GFLOP/s: {', '.join(rates)}.")
         for name, section in sections.items():
-            if name in options.sections or (not options.sections and name != "grid"):
+            if name in options.sections or (not options.sections and name not in ON_REQUEST):
                 print(f"\n### {name}\n")
                 section()
 

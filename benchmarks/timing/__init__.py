@@ -29,8 +29,10 @@ class Cell:
         rng = np.random.default_rng(0)
         reach = (6 / self.d) ** 0.5 if self.overlapping else 10
         centres = rng.uniform(-reach, reach, (self.k, self.d))
-        X = rng.normal(size=(self.n, self.d)) + centres[rng.integers(self.k, size=self.n)]
-        return X.astype(self.dtype)
+        X = np.empty((self.n, self.d), self.dtype)
+        for part in np.array_split(X, 1 + X.size // 2**24):
+            part[:] = rng.normal(size=part.shape) + centres[rng.integers(self.k, size=len(part))]
+        return X
 
     def starts(self, X: np.ndarray, n_models: int) -> np.ndarray:
         """Return k different rows for each model. The first model is the same in any population."""

@@ -118,7 +118,11 @@ def _plan(
     """Return the pilots, in the columns' units, and the odds."""
     share = size / rows.n_rows
     per_round = int(np.clip(size // (ROWS_PER_PILOT * PILOT_ROUNDS), 1, MOST_PILOTS_A_ROUND))
-    levels = rng.random((PILOT_ROUNDS, 1, per_round))
+    n_rounds, n_probed = PILOT_ROUNDS, PROBE_ROWS
+    if units is None:  # more pilots than clusters would cost more than a step on all rows
+        n_rounds, per_round = PILOT_ROUNDS // 2, min(2 * per_round, max(2, least // 3))
+        n_probed = int(np.clip(size // 2, PROBE_ROWS // 4, PROBE_ROWS))
+    levels = rng.random((n_rounds, 1, per_round))
 
     def survey(probe: Chunk) -> tuple[Centres, float]:
         probe, given = _in_units(probe, units), probe.block.weights
@@ -129,7 +133,6 @@ def _plan(
         # Twice the places that the bulk leaves, so that the sample nearly always fills up.
         return pilots, _threshold(remoteness(costs, weights), len(probe) * share / 2)
 
-    n_probed = PROBE_ROWS if units is not None else int(np.clip(size, PROBE_ROWS // 4, PROBE_ROWS))
     pilots, threshold = rows.visit(probe_positions(rows.n_rows, n_probed), survey)
     n_weighted = rows.census.n_weighted
     return pilots, Odds(

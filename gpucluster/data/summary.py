@@ -58,7 +58,8 @@ def central_values(xp: Any, probe: Block, reading: Reading, *, if_needed: bool =
         X = xp.sort(xp.where(xp.isnan(X), xp.inf, X), axis=0)
         medians = X[(xp.inf > X).sum(axis=0) // 2, xp.arange(X.shape[1])]
     else:
-        X = xp.sort(X, axis=0)
+        # NumPy sorts with vector instructions only along an axis that is contiguous.
+        X = xp.sort(np.asfortranarray(X) if xp is np else X, axis=0)
         medians = X[n_counted // 2]
         if if_needed and is_near_origin(*X[list(quantile_places(n_counted))]):
             return np.zeros(len(medians))

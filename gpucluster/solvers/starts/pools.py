@@ -5,7 +5,7 @@ the centres so far. One pass credits each with its gain: by how much it would lo
 rows that are nearest to it. A draw that lies close to a better one would add little to it, so its
 gain is scaled by their squared distance, as a share of its own to the centres.
 
-All rounds together cost less than three passes with the final number of centres.
+All rounds together cost about three passes with a thousand centres, and more with fewer.
 """
 
 from collections.abc import Iterator
@@ -19,9 +19,10 @@ from gpucluster.backend.records import Array, Block, Centres, RowScores
 from gpucluster.data import Chunk
 from gpucluster.solvers.clock import Clock
 
-POOL_FACTOR = 2
-"""On five kinds of rows, k-means then ended at most 1.5% above greedy k-means++; with 3, 0.2%."""
-SMALLEST_POOL, LAST_ROUND, LARGEST_ROUND = 48, 12, 256
+POOL_FACTOR, SMALLEST_POOLS = 2, (96, 192)
+"""A pool has this many draws for each centre to add, and for each of all the centres within these
+bounds. The last rounds need that many to reach the few groups which still lack a centre."""
+LAST_ROUND, LARGEST_ROUND = 12, 256
 GROWTH = 3
 SKETCH_WIDTH = 128
 
@@ -53,13 +54,13 @@ def pooled_seeds(
     def draw(mass: Array, count: int) -> Array:
         return inverse_cdf(xp, mass[None], chunk.backend.upload(rng.random((1, count))))[0]
 
-    chosen = [draw(weights, 1)]
+    chosen, smallest = [draw(weights, 1)], int(np.clip(POOL_FACTOR * size, *SMALLEST_POOLS))
     nearest = xp.minimum(_nearest(chunk, chunk.take(chosen[0])).costs, cap)
     for count in _rounds(size):
         if clock.expired:
             chosen.append(draw(nearest * weights, size - sum(map(len, chosen))))
             break
-        pool = draw(nearest * weights, max(POOL_FACTOR * count, SMALLEST_POOL))
+        pool = draw(nearest * weights, max(POOL_FACTOR * count, smallest))
         points = chunk.take(pool)
         offers = _nearest(chunk, points)
         gains = _totals(

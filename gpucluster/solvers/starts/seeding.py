@@ -12,7 +12,7 @@ from gpucluster.solvers.starts.pools import pooled_seeds, sketched
 SEEDING_ROWS = 1 << 15
 SEEDING_VALUES = 1 << 23
 """The most that seeds are drawn from, unless that leaves each cluster under its fewest rows."""
-FEWEST_PER_CLUSTER, AMPLE_PER_CLUSTER, FEWEST_ROWS = 16, 128, 2048
+FEWEST_PER_CLUSTER, AMPLE_PER_CLUSTER, FEWEST_ROWS = 16, 64, 2048
 SAMPLING_WORK = 1 << 24
 """Rows that a pass gets through in fewer multiply-adds are seeded sooner than they are sampled."""
 FEWEST_POOLED, LEAST_POOLED_WORK = 64, 1 << 27
@@ -29,7 +29,7 @@ def seeding_sample(rows: Rows, n_clusters: int, rng: np.random.Generator) -> Res
     )
     size = min(affordable, max(FEWEST_ROWS, AMPLE_PER_CLUSTER * n_clusters))
     work = rows.n_rows * n_clusters * (rows.n_features + 16)
-    if rows.n_rows <= min(affordable, 4 * size) or (
+    if rows.n_rows <= min(affordable, 2 * size) or (
         rows.n_rows <= affordable and work < SAMPLING_WORK
     ):
         size = rows.n_rows
