@@ -205,7 +205,7 @@ def _medians_and_extents(
     if weights is not None:
         weighty = counted & (weights[rows] > 0)
         counted = xp.where(weighty.any(axis=1)[:, None], weighty, counted)
-    columns = X[rows].swapaxes(1, 2)
+    columns = X.take(rows, axis=0).swapaxes(1, 2)
     if not bool(counted.all()):
         columns = xp.where(counted[:, None], columns, xp.inf)
     columns, counts = xp.sort(xp.ascontiguousarray(columns), axis=2), counted.sum(axis=1)

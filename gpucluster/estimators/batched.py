@@ -76,7 +76,8 @@ def batched_kmeans(
     n_clusters : int
     init : {"k-means++", "random"} or array, default="k-means++"
         An array of shape (n_problems, n_clusters, n_features) is each problem's single start. One
-        of shape (n_clusters, n_features) serves them all.
+        of shape (n_clusters, n_features) serves them all. Without weights, the starts of a long
+        table are drawn from a uniform sample: 16,384 rows, or 64 for each cluster.
     n_init : int or "auto", default="auto"
         The starts of each problem, which keeps its best. "auto" is 1, or 10 for random rows.
     max_iter : int, default=300
@@ -186,5 +187,5 @@ def _fit(
     found = run.state[backend.upload(best)]
     centers = (found.points + batch.origins).astype(rows.dtype)
     found = found.at(centers - batch.origins, found.active)
-    labels, inertia = rows.chunk.assign_rows(found).labels, rows.assign(found).squares.sum(axis=1)
-    return centers, labels, inertia, run.converged[best]
+    sums, labels = rows.chunk.assign_and_label(found)
+    return centers, labels, sums.squares.sum(axis=1), run.converged[best]

@@ -56,6 +56,25 @@ def test_starts_come_from_each_problems_own_weighted_rows(backend_name, init, n_
         assert_allclose(np.sort(centers[:, 0]) / n, [0, 20, 40], atol=1.5)
 
 
+def test_long_problems_are_seeded_from_samples_of_their_own_rows(backend_name, monkeypatch):
+    monkeypatch.setattr("gpucluster.solvers.starts.seeding.SEEDING_ROWS", 2)
+    tables = [np.sort(blobs(n, 2, 2)[0], axis=0) * n for n in (300, 90, 270)]
+    result = batched_kmeans(tables, 2, backend=backend_name, random_state=0)
+    for centers, n in zip(result.centers, (300, 90, 270), strict=True):
+        assert_allclose(np.sort(centers[:, 0]) / n, [0, 20], atol=0.5)
+
+
+def test_large_float32_problems_have_the_bits_of_single_fits():
+    data = np.random.default_rng(0).normal(size=(2, 140_000, 4)).astype(np.float32)
+    data[1] += 100  # which is centred, while the first is near enough to the origin
+    with pytest.warns(ConvergenceWarning):
+        result = batched_kmeans(data, 20, init=data[:, :20], max_iter=20)
+    for table, centers in zip(data, result.centers, strict=True):
+        with pytest.warns(ConvergenceWarning):
+            alone = KMeans(20, init=table[:20], max_iter=20).fit(table)
+        assert_array_equal(centers, alone.cluster_centers_)
+
+
 def test_one_start_may_serve_all_and_spent_problems_are_counted():
     with pytest.warns(ConvergenceWarning, match="max_iter=1 steps for 2 of the 2"):
         result = batched_kmeans(X[1:3], 4, init=X[1, :4], max_iter=1)

@@ -44,7 +44,7 @@ def bounded_kmeans(
     backend, K = rows.backend, starts.points.shape[1]
     remedy = "Divide the rows into fewer clusters first, and then each of those."
     Memory().require(BYTES_PER_EDGE * K**2, f"Limiting the sizes of {K:,} clusters", remedy)
-    starts, pricing = spread_by_size(sample, starts, limits), Pricing(sample, limits)
+    starts, pricing = spread_by_size(sample, starts, limits, schedule.tol), Pricing(sample, limits)
     run = priced_lloyd(pricing, starts.points, schedule)
     best = int(run.state.costs.argmin())
     model, n_iter = run.state[best : best + 1].map(backend.download), int(run.n_iter[best])

@@ -22,7 +22,7 @@ from gpucluster.solvers.lloyd import moving
 FASTER, SLOWER, LEAST_RATE = 1.2, 0.5, 1e-3
 """A price's rate grows while it keeps its direction, and shrinks when it turns, as in Rprop."""
 PATIENCE = 5
-"""The moves of the centres after which a cost that has not fallen is taken to have settled."""
+"""The moves of the centres after which a cost that stands or wavers is taken to have settled."""
 
 
 class Effort(NamedTuple):
@@ -72,13 +72,13 @@ class Priced(Population):
     prices: Array  # (P, K)
     rates: Array  # (P, K)
     changes: Array  # (P, K): of the prices, in the last step
-    sums: Any = None  # of the last step, without the prices
-    costs: Array = None  # (P,): the Lagrangian: at the right prices, the least sum of squares
+    sums: Any  # of the last step, without the prices
+    costs: Array  # (P,): the Lagrangian: at the right prices, the least sum of squares
 
     @classmethod
     def free(cls, xp: Any, points: Array) -> Self:
         zeros = xp.zeros(points.shape[:2])
-        return cls(points, zeros, zeros + 1, zeros)
+        return cls(points, zeros, zeros + 1, zeros, None, xp.zeros(len(points)))
 
 
 def lifted_rows(chunk: Chunk) -> Chunk:
@@ -151,25 +151,29 @@ class Pricing:
 @dataclass(frozen=True, eq=False)
 class _Course(Population):
     models: Priced
-    least: Array  # (P,): the lowest cost so far
-    idle: Array  # (P,): the steps since it last fell
+    drift: Array  # (P,): the last change in the cost
+    idle: Array  # (P,): by how many the moves that kept to no trend outnumber those that did
 
 
 def priced_lloyd(pricing: Pricing, points: Array, schedule: Schedule) -> Run[Priced]:
-    """Move the centres whenever the prices have settled, until the cost no longer falls."""
-    rows, xp = pricing.rows, pricing.rows.xp
+    """Move the centres whenever the prices have settled, until the cost shows no trend.
+
+    It rises while the prices build up, and then falls.
+    """
+    rows, xp, tol = pricing.rows, pricing.rows.xp, schedule.tol or 0
     rule = moving(rows, schedule.stopping(float(rows.summary.variance.mean())))
 
     def step(before: _Course) -> tuple[_Course, Array]:
         models = pricing.settle(before.models, ROUGH)
         centres = Centres(models.points, xp.ones(models.prices.shape, bool))
         moved = rows.backend.move(Descent(centres), models.sums, rule)
-        fell = models.costs < before.least * (1 - (schedule.tol or 0))
-        least, idle = xp.where(fell, models.costs, before.least), xp.where(fell, 0, before.idle + 1)
-        done = (moved.converged) | (idle >= PATIENCE)
-        return _Course(replace(models, points=moved.centres.points), least, idle), done
+        drift = models.costs - before.models.costs
+        trend = (abs(drift) > tol * models.costs) & ((drift > 0) == (before.drift > 0))
+        idle = xp.maximum(before.idle + xp.where(trend, -1, 1), 0)
+        done = moved.converged | (idle >= PATIENCE)
+        return _Course(replace(models, points=moved.centres.points), drift, idle), done
 
     zeros = xp.zeros(len(points))
-    first = _Course(Priced.free(xp, rows.backend.upload(points)), zeros + np.inf, zeros)
+    first = _Course(Priced.free(xp, rows.backend.upload(points)), zeros, zeros)
     run = iterate(rows.backend, first, step, schedule)
     return Run(run.state.models, run.n_iter, run.converged)

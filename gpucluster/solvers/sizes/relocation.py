@@ -18,11 +18,11 @@ NUDGE = 0.01
 """It stops this share of its way short, so that the next step divides that cluster."""
 
 
-def spread_by_size(rows: Rows, starts: Centres, limits: Limits) -> Centres:
+def spread_by_size(rows: Rows, starts: Centres, limits: Limits, tol: float | None) -> Centres:
     """Alternate a few plain steps with moves of centres, until no move would even out the sizes."""
     centres = starts
     for _ in range(MOST_ROUNDS):
-        centres = lloyd(rows, centres, Schedule(STEPS)).state.map(rows.backend.download)
+        centres = lloyd(rows, centres, Schedule(STEPS, tol)).state.map(rows.backend.download)
         sizes = rows.backend.download(rows.assign(centres).moments.counts)
         if not sum(_relocate(*model, limits) for model in zip(centres.points, sizes, strict=True)):
             break

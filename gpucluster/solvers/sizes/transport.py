@@ -48,26 +48,36 @@ def transport(clusters: Clusters, points: np.ndarray, prices: np.ndarray, limits
     """
     K, sizes = len(points), clusters.sizes
     sides = Side(1, limits.least, limits.most), Side(-1, -limits.most, -limits.least)
-    losses, stale = np.empty((K, K)), list(range(K))
+    losses = np.full((K, K), np.nan)  # until they are needed
     for side in cycle(sides):
         if all(each.surplus(sizes, prices).max() <= 0 for each in sides):
             return
         if side.surplus(sizes, prices).max() <= 0:
             continue
-        losses[stale] = np.inf
-        for cluster, runs in clusters.each(partial(_least_losses, points), stale).items():
-            losses[cluster] = np.min([clusters.rows.backend.download(run) for run in runs], axis=0)
+        wanted = np.isnan(losses)
+        # No path leads on from a cluster with room, so most edges are never measured.
+        (wanted if side.sign > 0 else wanted.T)[side.surplus(sizes, prices) < 0] = False
+        _measure(losses, wanted, clusters, points)
         distances, following = _paths(side, losses, sizes, prices)
         prices += side.sign * distances
         moves = _moves(side, distances, following, sizes, prices)
         _make(moves, clusters, points)
-        stale = sorted({*moves, *(taker for takers in moves.values() for taker, _ in takers)})
+        losses[[*moves, *(taker for takers in moves.values() for taker, _ in takers)]] = np.nan
 
 
-def _least_losses(points: np.ndarray, cluster: int, chunk: Chunk) -> Array:
-    """Return for each centre the least that one of a cluster's rows loses by going to it."""
-    costs = (tile.squared_distances(points) for tile in chunk.tiles(len(points)))
-    return chunk.backend.xp.stack([(c - c[cluster]).min(axis=1) for c in costs]).min(axis=0)
+def _measure(
+    losses: np.ndarray, wanted: np.ndarray, clusters: Clusters, points: np.ndarray
+) -> None:
+    """Find for the wanted pairs the least that a row of the first loses by going to the second."""
+    targets = {giver: np.flatnonzero(wanted[giver]) for giver in np.flatnonzero(wanted.any(axis=1))}
+    for giver, runs in clusters.each(partial(_least_losses, points, targets), targets).items():
+        losses[giver, targets[giver]] = np.min(list(map(clusters.rows.backend.download, runs)), 0)
+
+
+def _least_losses(points: np.ndarray, targets: dict, giver: int, chunk: Chunk) -> Array:
+    some = points[[giver, *targets[giver].tolist()]]
+    costs = (tile.squared_distances(some) for tile in chunk.tiles(len(some)))
+    return chunk.backend.xp.stack([(c[1:] - c[0]).min(axis=1) for c in costs]).min(axis=0)
 
 
 def _paths(
@@ -82,7 +92,7 @@ def _paths(
     np.add(losses, prices - prices[:, None], out=lengths[:K].T if side.sign > 0 else lengths[:K])
     to_room = np.where(side.sign * sizes < side.most, -side.sign * prices, np.inf)
     lengths[K] = np.where(surplus < 0, 0, to_room)
-    np.maximum(lengths, 0, out=lengths)
+    lengths = np.where(np.isnan(lengths), np.inf, np.maximum(lengths, 0))
     # No path to a cluster with a surplus is longer than the direct one.
     direct = (lengths[K, :, None] + lengths[:K, surplus > 0]).min(axis=0)
     edges = np.flatnonzero(lengths <= direct.max())

@@ -88,12 +88,28 @@ def seeds_in_ranges(
 
     They are `spread` by greedy k-means++, or else random rows.
     """
+    size = max(SEEDING_ROWS // 2, AMPLE_PER_CLUSTER * n_clusters)
+    if chunk.block.weights is None and chunk.backend.line_length(chunk.block, ranges) >= 2 * size:
+        chunk, ranges = _thinned(chunk, chunk.backend.download(ranges), size, rng)
     if spread:
         return _spread_out(chunk, _levels(len(ranges), n_clusters, rng), np.inf, Clock(), ranges)
     rows, weights = _own_rows(chunk, ranges)
     return chunk.take(
         chunk.backend.xp.take_along_axis(rows, _race(chunk, weights, n_clusters, rng), 1)
     )
+
+
+def _thinned(
+    chunk: Chunk, ranges: np.ndarray, size: int, rng: np.random.Generator
+) -> tuple[Chunk, Array]:
+    """Return one row from each of up to `size` equal parts of each range, and their new ranges."""
+    lengths = ranges[:, 1] - ranges[:, 0]
+    counts = np.minimum(lengths, size)
+    stops, owners = counts.cumsum(), np.arange(len(ranges)).repeat(counts)
+    places = np.arange(stops[-1]) - (stops - counts)[owners] + rng.random(stops[-1])
+    rows = ranges[owners, 0] + (places * (lengths / counts)[owners]).astype(np.int64)
+    thinned = chunk.subset(np.minimum(rows, ranges[owners, 1] - 1))
+    return thinned, chunk.backend.upload(np.column_stack([stops - counts, stops]))
 
 
 def _own_rows(chunk: Chunk, ranges: Array) -> tuple[Array, Array]:
