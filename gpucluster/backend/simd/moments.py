@@ -22,6 +22,8 @@ from gpucluster.backend.simd.staging import (
     filled,
     loop,
     minimum,
+    shuffle,
+    sqrt,
     when,
 )
 from gpucluster.backend.simd.tile import Tile
@@ -235,7 +237,10 @@ class ColumnMoments(SharedMoments):
 
 
 class GatheredMoments(SharedMoments):
-    """For outer products of wide rows: a matrix product over just the rows that matter."""
+    """For outer products of wide rows: a matrix product over just the rows that matter.
+
+    If most rows do, they stay in their lanes, where the triangle leaves no lane idle.
+    """
 
     PANEL = 4  # rows of the scatter matrix that are summed together
 
@@ -259,9 +264,65 @@ class GatheredMoments(SharedMoments):
             count = self._scale_shares(k)
             record.add(0, count)
             n_selected = self._select(k, count)
-            with when(n_selected > 0):
-                self._gather(record, shares, self.slots.points.at(model, k), n_selected)
+            centre, most = self.slots.points.at(model, k), n_selected * 2 > tile.high - tile.low
+            if self.frame.lanes < self.PANEL:
+                most = n_selected < 0
+            with when(most):
+                self._weigh_columns(record, shares, centre)
+                self._multiply_columns(record)
+            with when(most.equals(0) & (n_selected > 0)):
+                self._gather(record, shares, centre, n_selected)
                 self._multiply(record, n_selected)
+
+    def _panel(self, a: Value) -> Pointer:
+        """Return where features `a` and following are kept, as ``(vectors, PANEL, lanes)``."""
+        return self._gathered + a * (self.tile.capacity + self.frame.line // self.PANEL)
+
+    def _weigh_columns(self, record: Pointer, shares: Pointer, centre: Pointer) -> None:
+        """Keep y = z sqrt(r), whose products are r z z', and add the first moments."""
+        frame, lanes = self.frame, self.frame.lanes
+        for row, _ in self.tile.blocks():
+            shares[row] = sqrt(frame.load(shares, row))
+        for a in loop(0, frame.d, self.PANEL):
+            means = [centre[a + j] for j in range(self.PANEL)]
+            firsts = [Variable(frame.full(0, 1)) for _ in means]
+            for row, x in self.tile.blocks():
+                for i in range(0, frame.block, lanes):
+                    root, target = (
+                        shares.load(row + i, lanes),
+                        self._panel(a) + (row + i) * self.PANEL,
+                    )
+                    for j, (mean, first) in enumerate(zip(means, firsts, strict=True)):
+                        target[j * lanes] = y = (
+                            x.load((a + j) * frame.block + i, lanes) - mean
+                        ) * root
+                        first.add(y, root)
+            add_totals(record + 1 + a, firsts)
+
+    def _multiply_columns(self, record: Pointer) -> None:
+        width = self.PANEL if self.frame.accumulators >= 24 else self.PANEL // 2
+        for a in loop(0, self.frame.d, self.PANEL):
+            for b in loop(0, a, self.PANEL):
+                for first in range(0, self.PANEL, width):
+                    self._add_products(record, a, b, [range(first, first + width)] * self.PANEL)
+            self._add_products(record, a, a, [range(i + 1) for i in range(self.PANEL)])
+
+    def _add_products(self, record: Pointer, a: Value, b: Value, columns: list[range]) -> None:
+        """Sum y[a + i] y[b + j] over the rows, for each j in ``columns[i]``."""
+        frame, lanes, step = self.frame, self.frame.lanes, self.frame.lanes * self.PANEL
+        sums = [[Variable(frame.full(0, 1)) for _ in some] for some in columns]
+        for at in loop(self.tile.low * self.PANEL, self.tile.high * self.PANEL, step):
+            right = {j: self._panel(b).load(at + j * lanes, lanes) for j in columns[-1]}
+            for i, some in enumerate(columns):
+                left = self._panel(a).load(at + i * lanes, lanes)
+                for total, j in zip(sums[i], some, strict=True):
+                    total.add(left, right[j])
+        together = max(1, lanes // len(columns[-1]))
+        for first in range(0, self.PANEL, together):
+            found, lane = totals([s for line in sums[first : first + together] for s in line]), 0
+            for i, some in list(enumerate(columns))[first : first + together]:
+                line = shuffle(found, found, range(lane, lane := lane + len(some)))
+                record.add(self._second_row(a + i) + b + some[0], line)
 
     def _gather(self, record: Pointer, shares: Pointer, centre: Pointer, n_selected: Value) -> None:
         frame, lanes, rows = self.frame, self.frame.lanes, self.tile.rows()

@@ -69,7 +69,8 @@ def _measure(
     losses: np.ndarray, wanted: np.ndarray, clusters: Clusters, points: np.ndarray
 ) -> None:
     """Find for the wanted pairs the least that a row of the first loses by going to the second."""
-    targets = {giver: np.flatnonzero(wanted[giver]) for giver in np.flatnonzero(wanted.any(axis=1))}
+    givers = np.flatnonzero(wanted.any(axis=1)).tolist()
+    targets = {giver: np.flatnonzero(wanted[giver]) for giver in givers}
     for giver, runs in clusters.each(partial(_least_losses, points, targets), targets).items():
         losses[giver, targets[giver]] = np.min(list(map(clusters.rows.backend.download, runs)), 0)
 
