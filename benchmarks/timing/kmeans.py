@@ -68,8 +68,10 @@ def libraries(backend: str) -> dict[str, Callable]:
     found = {
         "gpucluster": ours,
         "scikit-learn": partial(with_estimator, sklearn.cluster.KMeans),
-        "sampled": lambda X, k, seed: ours(X, k, seed, search_size=400 * k, max_iter=25),
-        "brief": lambda X, k, seed: ours(X, k, seed, search_size=400 * k, max_iter=10),
+        "sampled": partial(ours, search_size="auto", tol=3e-3, max_iter=25),
+        "brief": lambda X, k, seed: ours(
+            X, k, seed, search_size=min(len(X) // 3, 512 * k), max_iter=8
+        ),
     }
     if find_spec("sklearnex"):
         from sklearnex.cluster import KMeans

@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpucluster.backend.memory import spans
 from gpucluster.backend.records import Array, Record
+
+PIECE_ROWS = 16_000
+"""Larger temporaries come fresh from the system, which takes longer than the arithmetic."""
 
 
 @dataclass(frozen=True)
@@ -34,23 +38,36 @@ def remoteness(costs: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def candidates(costs: np.ndarray, weights: np.ndarray | None, start: int, odds: Odds) -> Candidates:
-    positions, remote = np.arange(start, start + len(costs)), remoteness(costs, weights)
+    first, *rest = (
+        _of_piece(costs[rows], None if weights is None else weights[rows], start + rows.start, odds)
+        for rows in spans(len(costs), 1, PIECE_ROWS)
+    )
+    return first.map(lambda *arrays: np.concatenate(arrays), *rest)
+
+
+def _of_piece(costs: np.ndarray, weights: np.ndarray | None, start: int, odds: Odds) -> Candidates:
+    remote = remoteness(costs, weights)
     if weights is None:
         bulk = np.full(len(costs), odds.per_weight + odds.per_row)
     else:
         bulk = weights.astype(np.float64) * odds.per_weight + (weights > 0) * odds.per_row
     bulk[: max(0, odds.n_certain - start)] = 1
-    roots = np.sqrt(np.maximum(_uniforms(positions, odds.key) - bulk, 0))
+    roots = _uniforms(start, len(costs), odds.key)
+    roots -= bulk
+    np.sqrt(np.maximum(roots, 0, out=roots), out=roots)
     kept = np.flatnonzero((roots == 0) | (remote > odds.least_threshold * roots))
     roots, remote = roots[kept], remote[kept]
     priorities = np.where(roots > 0, remote / np.where(roots > 0, roots, 1), np.inf)
-    return Candidates(positions[kept], priorities, bulk[kept], remote)
+    return Candidates(start + kept, priorities, bulk[kept], remote)
 
 
-def _uniforms(positions: np.ndarray, key: int) -> np.ndarray:
-    """Return a number in (0, 1] for each position.
+def _uniforms(start: int, count: int, key: int) -> np.ndarray:
+    """Return a number in (0, 1] for each of `count` positions from `start` on.
 
     Steps of the golden ratio cover the interval more evenly than independent draws.
     """
-    turns = (positions.astype(np.uint64) + np.uint64(key)) * np.uint64(0x9E3779B97F4A7C15)
-    return ((turns >> np.uint64(11)).astype(np.int64) + 1) * 2.0**-53
+    turns = np.arange(start + key, start + key + count, dtype=np.uint64)
+    turns *= np.uint64(0x9E3779B97F4A7C15)
+    turns >>= np.uint64(11)
+    turns += np.uint64(1)
+    return turns.view(np.int64) * 2.0**-53

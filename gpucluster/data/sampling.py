@@ -75,7 +75,7 @@ def importance_sample(
     drawn = first.map(lambda *arrays: np.concatenate(arrays), *rest)
     threshold = odds.least_threshold
     if len(drawn.positions) > size:
-        order = np.argsort(-drawn.priorities)
+        order = np.argpartition(-drawn.priorities, size)
         threshold, best = drawn.priorities[order[size]], np.sort(order[:size])
         drawn = drawn.map(lambda array: array[best])
     ratios = np.minimum(drawn.remoteness, threshold) / max(threshold, np.finfo(float).tiny)

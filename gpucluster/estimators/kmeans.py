@@ -29,7 +29,7 @@ from gpucluster.solvers.stepwise import running_means
 
 SEEDERS = {"k-means++": kmeans_plus_plus, "random": random_rows}
 INIT = [one_of(*SEEDERS), "array-like", callable]
-AUTO_ROWS_PER_CLUSTER = 256
+AUTO_ROWS_PER_CLUSTER = 512
 
 
 def count_starts(n_init: int | str, init: Any) -> int:
@@ -98,7 +98,7 @@ class KMeans(EncodedCentreModel, Incremental, Search):
         regions, and their numbers are not limited. Such a fit takes no `sample_weight`.
     search_size : int, "auto" or None, default=None
         Train on a weighted sample of this many rows, and label all. None trains on all rows.
-        "auto" is 256 rows for each cluster, and at least 20,000, or 200,000 on a GPU.
+        "auto" is 512 rows for each cluster, and at least 20,000, or 200,000 on a GPU.
     metric : {"euclidean", "cosine"}, default="euclidean"
         With "cosine", rows count by direction: they and the centres are scaled to unit length,
         where a squared distance is 2 (1 - cosine).

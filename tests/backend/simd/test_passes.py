@@ -232,3 +232,21 @@ def test_whiten_inverts_the_cholesky_factor(count, d):
     covariances = A @ A.swapaxes(-1, -2)
     exact = np.linalg.inv(np.linalg.cholesky(covariances)).swapaxes(-1, -2)
     assert_allclose(SIMD.whiten(covariances, np.full((count, d), 1e-20)), exact, atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_few_wide_centres_decide_close_calls_as_many_do(dtype):
+    """Few are measured along the rows, and many across them. The two round differently."""
+    rng = np.random.default_rng(0)
+    points = 1e4 + rng.normal(size=(1, 40, 200))
+    points[0, 0] = rng.normal(size=200)
+    points[0, 1] = points[0, 0, ::-1]
+    X = rng.normal(size=(500, 200))
+    block = Block((X + X[:, ::-1]).astype(dtype))  # as far from the first as from the second
+    few, many = (Centres(points[:, :k], np.ones((1, k), bool)) for k in (3, 40))
+    expected = SIMD.assign_rows(block, many).labels
+    assert 100 < expected.sum() < 400
+    assert_array_equal(SIMD.assign_rows(block, few).labels, expected)
+    sums, labels = SIMD.assign_and_label(block, few)
+    assert_array_equal(labels, expected)
+    assert_array_equal(sums.moments.counts[0, :2], np.bincount(expected[0]))
