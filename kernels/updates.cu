@@ -144,7 +144,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) finish_move(
     own = {own.total + part.total, own.gain + part.gain, own.n_real + part.n_real};
   }
   own = own.in_block();
-  count_move(own, active, statuses, objective, K, max_iter, tol, scales, still_active, new_statuses);
+  count_move(
+      own, active, statuses, objective, K, max_iter, tol, scales, still_active, new_statuses);
 }
 
 // Turn mixtures into what a pass reads: a block for each slot. Of a model that is not running,
@@ -265,7 +266,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) maximise(
   if (shrinks) {
     typical = block_sum(typical) / total;
     for (int k = threadIdx.x; k < K; k += blockDim.x) {
-      scales[k].taming = fmin(WILD_SPREAD * exp(typical - scales[k].taming), 1.0);
+      scales[k].taming = fmin(OUTLYING_SPREAD * exp(typical - scales[k].taming), 1.0);
     }
   }
   __syncthreads();  // the scales are complete

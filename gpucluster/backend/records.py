@@ -123,7 +123,7 @@ class ReseedingSums(AssignSums):
 
 @dataclass(frozen=True, eq=False)
 class GaussianSums(Sums):
-    """Each row is shared out by its posterior probabilities p."""
+    """Each row counts by its responsibilities p."""
 
     log_likelihood: Array  # (P,): sum w log density
     entropy: Array  # (P,): -sum w p log p
@@ -133,7 +133,7 @@ class GaussianSums(Sums):
 
 @dataclass(frozen=True, eq=False)
 class FuzzySums(Sums):
-    """Each row is shared out by u^m, with memberships u proportional to |z|^(-2 / (m - 1)).
+    """Each row counts by u^m, with memberships u proportional to |z|^(-2 / (m - 1)).
 
     A row on one or more centres belongs to them alone, in equal parts.
     """

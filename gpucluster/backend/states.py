@@ -17,8 +17,8 @@ NEVER = -1.0
 
 LEAST_REMAINDER = 1e-6  # of its weight: more than rounding leaves of a cluster that loses all
 LEAST_WEIGHT = 1e-30  # a component that has lost all its rows still holds its slot
-WILD_SPREAD = 100  # in variance, over the geometric mean of all components
-FIRST_RIDGE, RIDGE_GROWTH = 2.0**-48, 16  # shares of each variance, for an indefinite covariance
+OUTLYING_SPREAD = 100  # in variance, over the geometric mean of all components
+FIRST_RIDGE, RIDGE_GROWTH = 2.0**-48, 16  # parts of each variance, for an indefinite covariance
 
 
 @dataclass(frozen=True, eq=False)

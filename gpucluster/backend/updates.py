@@ -22,12 +22,12 @@ from gpucluster.backend.states import (
     FIRST_RIDGE,
     LEAST_REMAINDER,
     LEAST_WEIGHT,
+    OUTLYING_SPREAD,
     PHASE,
     RIDGE_GROWTH,
     RUNNING,
     SPENT,
     STEPS,
-    WILD_SPREAD,
     Descent,
     Mixtures,
     Moving,
@@ -214,14 +214,14 @@ def _covariances(xp: Any, moments: Moments, shifts: Array, rule: Smoothing) -> A
 
 
 def _taming(xp: Any, variances: Array, counts: Array, floor: Array) -> Array:
-    """Return factors that cut each component's spread to `WILD_SPREAD` times the typical one.
+    """Return factors that cut each component's spread to `OUTLYING_SPREAD` times the typical one.
 
-    Otherwise a component of wild outliers would set the pooled covariance, and blur the rest.
+    Otherwise a component of outliers would set the pooled covariance, and blur the rest.
     """
     least = floor.min()
     spreads = variances @ (least / floor / len(floor))
     logs = xp.log(least + spreads / xp.maximum(counts, TINY))
-    excess = logs - _pooled(xp, counts * logs, counts) - math.log(WILD_SPREAD)
+    excess = logs - _pooled(xp, counts * logs, counts) - math.log(OUTLYING_SPREAD)
     return xp.exp(-xp.maximum(excess, 0))
 
 

@@ -74,9 +74,9 @@ class Multinomial(Link):
         return np.eye(len(offset), len(offset) + 1) * (2**0.5 if n_classes == 2 else 1)
 
     def curvature(self, xp: Any, p: Array, weights: Array, design: Array) -> Array:
-        shares = (xp.sqrt(weights) * p)[:, :, None] * design
-        flat = shares.reshape(len(p), -1, len(weights))
-        return (flat @ flat.swapaxes(1, 2)).reshape(shares.shape[:3] + shares.shape[1:3])
+        weighted = (xp.sqrt(weights) * p)[:, :, None] * design
+        flat = weighted.reshape(len(p), -1, len(weights))
+        return (flat @ flat.swapaxes(1, 2)).reshape(weighted.shape[:3] + weighted.shape[1:3])
 
     def hessians(self, xp: Any, curvature: Array, ridge: Array) -> Array:
         # Block (j, k) is -sum p_j p_k x x'. Block (k, k) has 1 - p_k, the sum of the other p_j.
@@ -156,7 +156,7 @@ def logistic_regression(
         gradient = sums.gradient + penalised @ root
         newton = -_solve(xp, link.hessians(xp, sums.curvature, ridge), gradient, row_weight)
         promise = -(gradient * newton).sum(axis=(1, 2))
-        # Where rows are confidently wrong there is no curvature, and Newton's step is wild.
+        # Where rows are confidently wrong there is no curvature, and Newton's step is huge.
         length = 1 / xp.maximum(promise / (LONGEST_STEP * (objective + row_weight)), 1)
         taken = objective <= before.objective - SUFFICIENT_FALL * before.promise
         after = Descent(

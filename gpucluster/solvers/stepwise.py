@@ -21,7 +21,7 @@ def running_means(
     """Add the rows to the ``(K, d)`` means of `counts` earlier rows, and return both anew.
 
     Each centre stays the mean of all rows that were ever assigned to it (MacQueen). One that
-    has had none first moves to a row that is far from the others. Once rows have had holes,
+    has had none first moves to a row that is far from the others. Once rows have lacked values,
     `counts` has a column for each feature.
     """
     download, active = rows.backend.download, np.ones((1, len(counts)), bool)
@@ -33,7 +33,7 @@ def running_means(
         centres[empty[: len(points)]] = points
     points = directions(np, centres, centres) if rows.reading.spherical else centres
     batch = Centres(points[None], active)
-    sums = rows.reduce(lambda chunk: chunk.assign(batch)).map(download)  # of observed cells alone
+    sums = rows.reduce(lambda chunk: chunk.assign(batch)).map(download)  # of observed values alone
     first, totals = (
         sums.moments.first[0] + counts * (centres - points),
         cell_counts(sums)[0] + counts,

@@ -33,7 +33,7 @@ VALUES_PER_BLOCK = 1 << 13  # of a model's centres: with more, several blocks mo
 SCALES_BYTES, MOVES_BYTES = 24, 24
 LARGEST_WHITENED = 128  # by one block; a larger matrix is halved until its parts are this small
 
-_SHARED = "RUNNING", "CONVERGED", "SPENT", "LEAST_REMAINDER", "LEAST_WEIGHT", "WILD_SPREAD"
+_SHARED = "RUNNING", "CONVERGED", "SPENT", "LEAST_REMAINDER", "LEAST_WEIGHT", "OUTLYING_SPREAD"
 _RIDGES = "FIRST_RIDGE", "RIDGE_GROWTH"
 UPDATES = Program.of(
     "updates.cu",

@@ -41,7 +41,7 @@ class Variant(NamedTuple):
     quadratic: bool = False  # the fuzzifier is 2, so memberships need no powers
 
     @property
-    def keeps_shares(self) -> bool:
+    def keeps_memberships(self) -> bool:
         """Whether a tile holds a value for each cluster and row."""
         if self.name != "assign" or self.scatter == "full":
             return True

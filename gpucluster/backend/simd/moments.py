@@ -1,4 +1,4 @@
-"""Moments about each centre, for rows that are shared out among the clusters.
+"""Moments about each centre, for rows that belong in part to several clusters.
 
 A tile is summed in the dtype of the rows, and its sums are added to float64 records.
 """
@@ -37,21 +37,21 @@ def add_run(target: Pointer, source: Pointer, count: Operand) -> None:
         target.add(a, source.load(a, size))
 
 
-class SharedMoments(ABC):
-    """Row i counts r = ``shares[k, i] * scales[i]`` towards cluster k.
+class SoftMoments(ABC):
+    """Row i counts r = ``memberships[k, i] * scales[i]`` towards cluster k.
 
     A cluster's record holds its count, its first moments and then its second moments.
     """
 
-    def __init__(self, frame: Frame, tile: Tile, slots: Slots, shares: Pointer) -> None:
-        self.frame, self.tile, self.slots, self.shares = frame, tile, slots, shares
+    def __init__(self, frame: Frame, tile: Tile, slots: Slots, memberships: Pointer) -> None:
+        self.frame, self.tile, self.slots, self.memberships = frame, tile, slots, memberships
         self.scales = frame.scratch.take(frame.real, tile.capacity)
         self._selected = frame.scratch.take(INT32, tile.capacity + frame.block + 8)
         self.records = Table(frame, FLOAT64, self._second_row(self._n_second_rows()))
 
     @abstractmethod
     def add_tile(self, model: Value) -> None:
-        """Add the current tile to the model's records. This may overwrite the shares."""
+        """Add the current tile to the model's records. This may overwrite the memberships."""
 
     def _n_second_rows(self) -> Operand:
         return {None: 0, "diagonal": 1, "full": self.frame.d}[self.frame.variant.scatter]
@@ -95,35 +95,35 @@ class SharedMoments(ABC):
                     total.add(*pair)
         return [sum(each[1:], Value(*each[0].parts)) for each in zip(*sums, strict=True)]
 
-    def _scale_shares(self, k: Value) -> Value:
-        """Replace the shares of cluster `k` by r, and return their sum."""
-        frame, shares = self.frame, self.shares + k * self.tile.capacity
+    def _scale_memberships(self, k: Value) -> Value:
+        """Replace the memberships of cluster `k` by r, and return their sum."""
+        frame, memberships = self.frame, self.memberships + k * self.tile.capacity
         total = Variable(frame.full(0))
         for row, _ in self.tile.blocks():
-            shares[row] = r = frame.load(shares, row) * frame.load(self.scales, row)
+            memberships[row] = r = frame.load(memberships, row) * frame.load(self.scales, row)
             total.add(r)
         return totals([total])[0]
 
     def _select(self, k: Value, count: Value) -> Value:
         """List in `_selected` the rows that matter to cluster `k`, and return how many there are.
 
-        A row does not matter if its share is below the rounding error of 1, and its r below
+        A row does not matter if its membership is below the rounding error of 1, and its r below
         that of the tile's mean r. All such rows hold less than the rounding error of `count`.
         """
         frame, tile, n_selected = self.frame, self.tile, Variable(0)
         mean = count / tile.count.astype(frame.real)
         for row, _ in tile.blocks():
-            r = frame.load(self.shares, k * tile.capacity + row)
+            r = frame.load(self.memberships, k * tile.capacity + row)
             negligible = minimum(frame.load(self.scales, row), mean) * float(frame.limits.epsneg)
             append_positions(self._selected, n_selected, r > negligible, row)
         return n_selected
 
 
-class UnrolledMoments(SharedMoments):
+class UnrolledMoments(SoftMoments):
     """For narrow rows: each sum has a register, in as few sweeps of the tile as that allows."""
 
-    def __init__(self, frame: Frame, tile: Tile, slots: Slots, shares: Pointer) -> None:
-        super().__init__(frame, tile, slots, shares)
+    def __init__(self, frame: Frame, tile: Tile, slots: Slots, memberships: Pointer) -> None:
+        super().__init__(frame, tile, slots, memberships)
         d, scatter = frame.d, frame.variant.scatter
         # Each sum is named by the features it multiplies, in the order of the record.
         products: list[tuple[int, ...]] = [(), *((a,) for a in range(d))]
@@ -143,33 +143,40 @@ class UnrolledMoments(SharedMoments):
         frame, tile = self.frame, self.tile
         for k in self.slots.clusters(model):
             low, high = Variable(tile.low), Variable(tile.high)
-            columns, shares = tile.columns, self.shares + k * tile.capacity
+            columns, memberships = tile.columns, self.memberships + k * tile.capacity
             if self._selective:
-                n_selected = self._select(k, self._scale_shares(k))
+                n_selected = self._select(k, self._scale_memberships(k))
                 few = n_selected * 2 < high - low
                 with when(few):
                     low.set(0)
                     high.set(round_up(n_selected, frame.block))
-                    self._gather(shares, n_selected, high)
-                columns, shares = columns.unless(few, self._z), shares.unless(few, self._r)
+                    self._gather(memberships, n_selected, high)
+                columns, memberships = (
+                    columns.unless(few, self._z),
+                    memberships.unless(few, self._r),
+                )
             centre = self.slots.points.at(model, k)
             for start, products in self._sweeps.items():
-                terms = self._terms(products, centre, columns, shares)
+                terms = self._terms(products, centre, columns, memberships)
                 sums = self._sum_rows(low, high, len(products), terms)
                 add_totals(self.records.at(model, k) + start, sums)
 
-    def _gather(self, shares: Pointer, n_selected: Value, stop: Value) -> None:
+    def _gather(self, memberships: Pointer, n_selected: Value, stop: Value) -> None:
         """Make a small tile of the selected rows in `_z`, and put their r in `_r`."""
         frame = self.frame
         (self._selected + n_selected)[0] = filled(INT32, 0, frame.lanes, BLOCK_VECTORS)
         for row in loop(0, stop, frame.block):
             self.tile.gather(self._selected + row, self._z + row * frame.padded)
         for j in loop(0, n_selected):
-            self._r[j] = shares[self._selected[j]]
+            self._r[j] = memberships[self._selected[j]]
         (self._r + n_selected).clear(stop - n_selected)
 
     def _terms(
-        self, products: list[tuple[int, ...]], centre: Pointer, columns: Pointer, shares: Pointer
+        self,
+        products: list[tuple[int, ...]],
+        centre: Pointer,
+        columns: Pointer,
+        memberships: Pointer,
     ) -> Terms:
         """The first sweep finds r and z = x - centre, and keeps them if others follow."""
         frame, lanes = self.frame, self.frame.lanes
@@ -177,11 +184,11 @@ class UnrolledMoments(SharedMoments):
 
         def terms(row: Value, offset: int) -> Iterator[tuple[Value, Value | None]]:
             x, kept = columns + row * frame.padded + offset, self._z + row * frame.padded + offset
-            r = shares.load(row + offset, lanes)
+            r = memberships.load(row + offset, lanes)
             if is_first and not self._selective:
                 r = r * self.scales.load(row + offset, lanes)
                 if keep:
-                    shares[row + offset] = r
+                    memberships[row + offset] = r
             z: dict[int, Value] = {}
             weighted: dict[int, Value] = {}
             for product in products:
@@ -205,13 +212,13 @@ class UnrolledMoments(SharedMoments):
         return terms
 
 
-class ColumnMoments(SharedMoments):
+class ColumnMoments(SoftMoments):
     """For wide rows without outer products: a few features at a time, for all the clusters."""
 
     def add_tile(self, model: Value) -> None:
         frame = self.frame
         for k in self.slots.clusters(model):
-            self.records.at(model, k).add(0, self._scale_shares(k))
+            self.records.at(model, k).add(0, self._scale_memberships(k))
         sizes = (4, 1) if frame.variant.scatter else (frame.accumulators // 2, 2, 1)
         for a, size in blocks(0, frame.d, sizes):
             for k in self.slots.clusters(model):
@@ -220,10 +227,13 @@ class ColumnMoments(SharedMoments):
     def _add_features(self, model: Value, k: Value, start: Value, size: int) -> None:
         frame, tile, order = self.frame, self.tile, 2 if self.frame.variant.scatter else 1
         centre = [self.slots.points.at(model, k)[start + j] for j in range(size)]
-        shares, columns = self.shares + k * tile.capacity, tile.columns + start * frame.block
+        memberships, columns = (
+            self.memberships + k * tile.capacity,
+            tile.columns + start * frame.block,
+        )
 
         def terms(row: Value, offset: int) -> Iterator[tuple[Value, Value | None]]:
-            r, x = shares.load(row + offset, frame.lanes), columns + row * frame.padded
+            r, x = memberships.load(row + offset, frame.lanes), columns + row * frame.padded
             for j in range(size):
                 barrier()
                 away = centre[j] - x.load(j * frame.block + offset, frame.lanes)  # -z
@@ -236,7 +246,7 @@ class ColumnMoments(SharedMoments):
             add_totals(self.records.at(model, k) + 1 + power * frame.d + start, sums[power::order])
 
 
-class GatheredMoments(SharedMoments):
+class GatheredMoments(SoftMoments):
     """For outer products of wide rows: a matrix product over just the rows that matter.
 
     If most rows do, they stay in their lanes, where the triangle leaves no lane idle.
@@ -244,8 +254,8 @@ class GatheredMoments(SharedMoments):
 
     PANEL = 4  # rows of the scatter matrix that are summed together
 
-    def __init__(self, frame: Frame, tile: Tile, slots: Slots, shares: Pointer) -> None:
-        super().__init__(frame, tile, slots, shares)
+    def __init__(self, frame: Frame, tile: Tile, slots: Slots, memberships: Pointer) -> None:
+        super().__init__(frame, tile, slots, memberships)
         # z and r z side by side, an odd number of lines apart so that rows spread over the cache.
         self._half = round_up(frame.padded, frame.line)
         self._stride = 2 * self._half + frame.line
@@ -260,36 +270,36 @@ class GatheredMoments(SharedMoments):
     def add_tile(self, model: Value) -> None:
         tile = self.tile
         for k in self.slots.clusters(model):
-            record, shares = self.records.at(model, k), self.shares + k * tile.capacity
-            count = self._scale_shares(k)
+            record, memberships = self.records.at(model, k), self.memberships + k * tile.capacity
+            count = self._scale_memberships(k)
             record.add(0, count)
             n_selected = self._select(k, count)
             centre, most = self.slots.points.at(model, k), n_selected * 2 > tile.high - tile.low
             if self.frame.lanes < self.PANEL:
                 most = n_selected < 0
             with when(most):
-                self._weigh_columns(record, shares, centre)
+                self._weigh_columns(record, memberships, centre)
                 self._multiply_columns(record)
             with when(most.equals(0) & (n_selected > 0)):
-                self._gather(record, shares, centre, n_selected)
+                self._gather(record, memberships, centre, n_selected)
                 self._multiply(record, n_selected)
 
     def _panel(self, a: Value) -> Pointer:
         """Return where features `a` and following are kept, as ``(vectors, PANEL, lanes)``."""
         return self._gathered + a * (self.tile.capacity + self.frame.line // self.PANEL)
 
-    def _weigh_columns(self, record: Pointer, shares: Pointer, centre: Pointer) -> None:
+    def _weigh_columns(self, record: Pointer, memberships: Pointer, centre: Pointer) -> None:
         """Keep y = z sqrt(r), whose products are r z z', and add the first moments."""
         frame, lanes = self.frame, self.frame.lanes
         for row, _ in self.tile.blocks():
-            shares[row] = sqrt(frame.load(shares, row))
+            memberships[row] = sqrt(frame.load(memberships, row))
         for a in loop(0, frame.d, self.PANEL):
             means = [centre[a + j] for j in range(self.PANEL)]
             firsts = [Variable(frame.full(0, 1)) for _ in means]
             for row, x in self.tile.blocks():
                 for i in range(0, frame.block, lanes):
                     root, target = (
-                        shares.load(row + i, lanes),
+                        memberships.load(row + i, lanes),
                         self._panel(a) + (row + i) * self.PANEL,
                     )
                     for j, (mean, first) in enumerate(zip(means, firsts, strict=True)):
@@ -324,7 +334,9 @@ class GatheredMoments(SharedMoments):
                 line = shuffle(found, found, range(lane, lane := lane + len(some)))
                 record.add(self._second_row(a + i) + b + some[0], line)
 
-    def _gather(self, record: Pointer, shares: Pointer, centre: Pointer, n_selected: Value) -> None:
+    def _gather(
+        self, record: Pointer, memberships: Pointer, centre: Pointer, n_selected: Value
+    ) -> None:
         frame, lanes, rows = self.frame, self.frame.lanes, self.tile.rows()
         for vector, size in blocks(0, frame.padded // lanes, (4, 2, 1)):
             a = vector * lanes
@@ -332,7 +344,7 @@ class GatheredMoments(SharedMoments):
             for j in loop(0, n_selected):
                 row, target = self._selected[j].astype(INT64), self._gathered + j * self._stride
                 target[a] = z = rows.load(row * frame.padded + a, lanes, size) - mean
-                target[self._half + a] = weighted = z * shares[row]
+                target[self._half + a] = weighted = z * memberships[row]
                 first.add(weighted)
             record.add(1 + a, first)
 
@@ -351,10 +363,10 @@ class GatheredMoments(SharedMoments):
                     record.add(self._second_row(a + offset) + vector * lanes, total)
 
 
-def shared_moments(frame: Frame, tile: Tile, slots: Slots, shares: Pointer) -> SharedMoments:
+def soft_moments(frame: Frame, tile: Tile, slots: Slots, memberships: Pointer) -> SoftMoments:
     """Pick the way of summing that suits the width and the scatter."""
     if frame.variant.width:
-        return UnrolledMoments(frame, tile, slots, shares)
+        return UnrolledMoments(frame, tile, slots, memberships)
     if frame.variant.scatter == "full":
-        return GatheredMoments(frame, tile, slots, shares)
-    return ColumnMoments(frame, tile, slots, shares)
+        return GatheredMoments(frame, tile, slots, memberships)
+    return ColumnMoments(frame, tile, slots, memberships)

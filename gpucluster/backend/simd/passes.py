@@ -15,7 +15,7 @@ from gpucluster.backend.simd.frame import (
 )
 from gpucluster.backend.simd.lanes import add_totals, exp2, log2
 from gpucluster.backend.simd.models import Densities, Slots
-from gpucluster.backend.simd.moments import add_run, shared_moments
+from gpucluster.backend.simd.moments import add_run, soft_moments
 from gpucluster.backend.simd.nearest import Least, Nearest, Screen, search
 from gpucluster.backend.simd.partition import cluster_sums
 from gpucluster.backend.simd.staging import (
@@ -47,10 +47,10 @@ class Pass(ABC):
         self.labels, self.costs = take(INT32, capacity), take(frame.real, capacity)
         self.totals = Table(frame, FLOAT64, Layout.N_TOTALS, per_slot=False)
         self.moments, self.wants_moments = None, frame.arguments.n_summed > 0
-        if variant.keeps_shares:
-            self.shares = take(frame.real, frame.arguments.n_slots * capacity)
+        if variant.keeps_memberships:
+            self.memberships = take(frame.real, frame.arguments.n_slots * capacity)
             if not self.by_row:
-                self.moments = shared_moments(frame, self.tile, self.slots, self.shares)
+                self.moments = soft_moments(frame, self.tile, self.slots, self.memberships)
 
     def pack(self, model: Value) -> None:
         self.slots.pack(model)
@@ -104,8 +104,8 @@ class Pass(ABC):
                 for i in loop(0, tile.count):
                     target[i] = slots.slot(model, self.labels[i])
 
-    def shares_of(self, k: Value) -> Pointer:
-        return self.shares + k * self.tile.capacity
+    def memberships_of(self, k: Value) -> Pointer:
+        return self.memberships + k * self.tile.capacity
 
 
 class Labelling(Pass):
@@ -113,7 +113,7 @@ class Labelling(Pass):
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
-        screened = not frame.variant.width and not frame.variant.keeps_shares
+        screened = not frame.variant.width and not frame.variant.keeps_memberships
         self.screen = Screen(frame, self.tile, self.slots) if screened else None
 
     def pack(self, model: Value) -> None:
@@ -184,7 +184,7 @@ class Assign(Labelling):
                 self.moments.scales[row] = frame.load(tile.weights, row)
                 for k in self.slots.clusters(model):
                     member = frame.load(self.labels, row).equals(k.astype(INT32))
-                    self.shares_of(k)[row] = where(member, frame.full(1), 0)
+                    self.memberships_of(k)[row] = where(member, frame.full(1), 0)
             self.moments.add_tile(model)
 
     def clear(self) -> None:
@@ -211,7 +211,7 @@ class Gaussian(Pass):
 
     def visit(self, model: Value) -> None:
         frame, tile = self.frame, self.tile
-        self.densities.write(model, tile, self.shares)
+        self.densities.write(model, tile, self.memberships)
         for row, _ in tile.blocks():
             self._find_peaks(model, row)
         for row, _ in tile.blocks():
@@ -239,7 +239,7 @@ class Gaussian(Pass):
         frame = self.frame
         peak, likeliest = Variable(frame.full(-math.inf)), Least(frame)
         for k in self.slots.clusters(model):
-            density = frame.load(self.shares_of(k), row)
+            density = frame.load(self.memberships_of(k), row)
             peak.set(maximum(density, peak))
             if self.by_row:
                 likeliest.offer(k, -density)
@@ -253,11 +253,13 @@ class Gaussian(Pass):
         total, spread = Variable(frame.full(0)), Variable(frame.full(0))
         # Each power is a long chain of operations, so two clusters' are interleaved.
         for first, size in blocks(0, self.slots.count(model), (1,) if self.by_row else (2, 1)):
-            shares = [self.shares_of(first + j) + row for j in range(size)]
-            ts = [frame.load(each, 0) - peak for each in shares]
+            memberships = [self.memberships_of(first + j) + row for j in range(size)]
+            ts = [frame.load(each, 0) - peak for each in memberships]
             powers = exp2(Value(*(part for t in ts for part in t.parts))).parts
             for j, t in enumerate(ts):
-                shares[j][0] = power = Value(*powers[j * BLOCK_VECTORS : (j + 1) * BLOCK_VECTORS])
+                memberships[j][0] = power = Value(
+                    *powers[j * BLOCK_VECTORS : (j + 1) * BLOCK_VECTORS]
+                )
                 total.add(power)
                 spread.add(power, t)
         self._totals[row], self._spreads[row] = total, spread
@@ -270,7 +272,7 @@ class Fuzzy(Pass):
         for row, x in tile.blocks():
             nearest = Nearest(frame)
             for k, square in self.slots.squared_distances(model, x):
-                self.shares_of(k)[row] = square
+                self.memberships_of(k)[row] = square
                 nearest.offer(k, square)
             total = self._relative_memberships(model, row, nearest.value)
             # u = relative / total, so the cost sum u^m |z|^2 comes to nearest * total^(1 - m).
@@ -298,10 +300,10 @@ class Fuzzy(Pass):
         total = Variable(frame.full(0))
         for k in self.slots.clusters(model):
             # 0 / 0 is a row on this centre, and becomes 1.
-            relative = ratio = minimum(nearest / frame.load(self.shares_of(k), row), 1)
+            relative = ratio = minimum(nearest / frame.load(self.memberships_of(k), row), 1)
             if not frame.variant.quadratic:
                 relative = where(ratio > 0, exp2(log2(ratio) * exponent), 0)
-            self.shares_of(k)[row] = relative * ratio
+            self.memberships_of(k)[row] = relative * ratio
             total.add(relative)
         return total
 

@@ -39,7 +39,7 @@ def tile_rows(variant: Variant, d: int) -> int:
     if variant.by_row:
         return ROW_MULTIPLE * min(10, max(1, 64 // d))
     multiples = 10 if d <= 64 else 5 if d <= 256 else 2
-    return ROW_MULTIPLE * multiples * (1 if variant.keeps_shares else 2)
+    return ROW_MULTIPLE * multiples * (1 if variant.keeps_memberships else 2)
 
 
 def stripe_rows(n_rows: int) -> int:
@@ -167,7 +167,7 @@ def run_spans(
 def _load(variant: Variant, arguments: Arguments, sums: np.ndarray) -> Load:
     n_rows, d, n_models = arguments.n_rows, arguments.n_features, arguments.n_models
     values = d * (d + 1) // 2 if variant.scatter == "full" else d  # that describe a cluster
-    per_pair = 3 * values + 20 if variant.keeps_shares else d + 4
+    per_pair = 3 * values + 20 if variant.keeps_memberships else d + 4
     per_model = arguments.n_slots * per_pair + (16 if variant.by_row else 3 * d + 32)
     per_row = n_models * per_model + 6 * d + 24
     return Load(

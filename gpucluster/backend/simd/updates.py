@@ -32,11 +32,11 @@ from gpucluster.backend.simd.staging import (
 from gpucluster.backend.states import (
     CONVERGED,
     LEAST_WEIGHT,
+    OUTLYING_SPREAD,
     PHASE,
     RUNNING,
     SPENT,
     STEPS,
-    WILD_SPREAD,
 )
 from gpucluster.backend.updates import TINY
 
@@ -263,7 +263,9 @@ class _MStep:
             taming[k] = log2(least + spread)
             typical.add(self.counts[k], taming[k])
         for k in loop(0, given.n_slots):
-            taming[k] = exp2(minimum(typical / self.total + math.log2(WILD_SPREAD) - taming[k], 0))
+            taming[k] = exp2(
+                minimum(typical / self.total + math.log2(OUTLYING_SPREAD) - taming[k], 0)
+            )
 
     def pool(self, taming: Pointer, pooled: Pointer) -> None:
         for k in loop(0, self.given.n_slots):

@@ -1,1 +1,1 @@
-"""The passes over rows with holes as kernels, in float64. `backend.missing` has their formulas."""
+"""The passes over incomplete rows as kernels, in float64. `backend.missing` has their formulas."""

@@ -1,6 +1,6 @@
-"""The assign pass over observed cells. Each lane holds one row.
+"""The assign pass over observed values. Each lane holds one row.
 
-With o = 1 where a cell is observed, and x = o = 0 in a hole, z = x - o * centre.
+With o = 1 where a value is observed, and x = o = 0 where it is missing, z = x - o * centre.
 """
 
 import math
@@ -54,7 +54,7 @@ class _Tile:
         self.by_row = scratch.take(FLOAT64, self.size * given.width)
 
     def load(self, start: Value, stop: Value) -> None:
-        """Lay the rows out by column, and by row with holes for padding."""
+        """Lay the rows out by column, and by row with NaN for padding."""
         rows, width = self.given.rows, self.given.width
         for at in loop(0, self.size, unroll=False):
             source, line = rows.X + minimum(start + at, stop - 1) * rows.d, self.by_row + at * width

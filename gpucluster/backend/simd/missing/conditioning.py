@@ -1,8 +1,8 @@
-"""Condition a vector of components on one row's observed cells.
+"""Condition a vector of components on one row's observed values.
 
-The precision among the m holes has a unit diagonal, and is factored as T D T' with T unit lower
-triangular. One m x m square of vectors holds T' above its diagonal and 1 / D on it, and later the
-inverse on and below it.
+The precision among the m missing values has a unit diagonal, and is factored as T D T' with T unit
+lower triangular. One m x m square of vectors holds T' above its diagonal and 1 / D on it, and
+later the inverse on and below it.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from gpucluster.backend.simd.staging import (
 )
 
 MOST_UNROLLED = 3
-"""Up to this many holes have code of their own, in which no branch can be mispredicted."""
+"""Up to this many missing values have code of their own, in which no branch can be mispredicted."""
 LEAST_PIVOT = 2.0**-52
 
 

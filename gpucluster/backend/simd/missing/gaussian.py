@@ -1,6 +1,6 @@
-"""The Gaussian pass over observed cells. Each lane holds one component.
+"""The Gaussian pass over observed values. Each lane holds one component.
 
-So a row's holes are the same in every lane, and nothing is gathered or sorted by pattern.
+So a row's missing values are the same in every lane, and nothing is gathered or sorted by pattern.
 Differences are scaled to give each precision a unit diagonal, and logarithms are binary.
 """
 
@@ -38,7 +38,7 @@ MOST_SQUARES, UNUSED = 1e300, -1e305
 """A row too remote for float64 still has a density, and an unused slot has less."""
 NORM, MEANS, SCALES, BONUSES, MATRICES = range(5)
 """The lines of a group's parameters. The matrices are the whitener's columns, then the precision.
-A bonus is what a hole in that column adds to the log density, if it is the only one."""
+A bonus is what a missing value in that column adds to the log density, if it is the only one."""
 COUNTS, FIRST, SECOND = range(3)
 """The lines of a group's moments. Of a matrix, only the lower triangle is summed."""
 
@@ -60,7 +60,7 @@ class Expect(NamedTuple):
     moments: Any  # (stripes, P, G, lines, d, lanes), added to
     labels: Any  # (P, n) int32
     costs: Any  # (P, n) as X
-    filled: Any  # (n, d) as X: its holes are written
+    filled: Any  # (n, d) as X: its missing values are written
 
 
 def _across(operation: Callable[[Value, Value], Value], value: Value) -> Value:
@@ -103,29 +103,29 @@ class _Group:
         return Vectors(self.rows.squares + (self.index * ROWS + row) * d * d * n_lanes(), m)
 
     def weigh(self) -> Value:
-        """Fill the holes of z, and return each row's log(weight * density)."""
+        """Fill the missing values of z, and return each row's log(weight * density)."""
         rows, parameters, z = self.rows, self.parameters, self.z
         for j in loop(0, rows.d):
             x = _spread([rows.x[j * ROWS + row] for row in range(ROWS)])
             mean, scale = (_for_each_row(parameters[line, j]) for line in (MEANS, SCALES))
             z[j, 0] = where(x.equals(x), (x - mean) * scale, 0)
-        for row, holes, count in rows.each():
+        for row, missing, count in rows.each():
             joint = Variable(parameters[NORM, 0])
             for m in cases(count):
                 for a in loop(0, m):
-                    joint.add(parameters[BONUSES, holes[a]])
+                    joint.add(parameters[BONUSES, missing[a]])
                 if rows.full:
-                    joint.add(self._condition(row, holes, m), -0.5)
+                    joint.add(self._condition(row, missing, m), -0.5)
             self.joint[0, row] = joint
         squares = minimum(self._squares(), MOST_SQUARES)
         self.joint[0, 0] = fma(squares, -LOG2_E / 2, _line(self.joint, 0))
         return _line(self.joint, 0)
 
-    def add_moments(self, sums: Vectors, shares: Value) -> None:
+    def add_moments(self, sums: Vectors, responsibilities: Value) -> None:
         rows, z = self.rows, self.z
-        sums.at(COUNTS).add(0, sum(shares.split()[1:], shares.split()[0]))
+        sums.at(COUNTS).add(0, sum(responsibilities.split()[1:], responsibilities.split()[0]))
         for i in loop(0, rows.d):
-            weighted = (shares * _line(z, i)).split()
+            weighted = (responsibilities * _line(z, i)).split()
             sums.at(FIRST, i).add(0, sum(weighted[1:], weighted[0]))
             for j in loop(0, i + 1) if rows.full else [i]:
                 at = SECOND + i * rows.full, j
@@ -133,9 +133,9 @@ class _Group:
                 for left, right in zip(weighted, _line(z, j).split(), strict=True):
                     total = fma(left, right, total)
                 sums[at] = total
-        self.joint[0, 0] = shares
-        for row, holes, count in rows.each():
-            share = self.joint[0, row]
+        self.joint[0, 0] = responsibilities
+        for row, missing, count in rows.each():
+            responsibility = self.joint[0, row]
             for m in cases(count):
                 C = self.square(row, m)
                 if rows.full:
@@ -143,16 +143,18 @@ class _Group:
                 for a in loop(0, m):
                     if rows.full:
                         for b in loop(0, a + 1):
-                            sums.at(SECOND + holes[a], holes[b]).add(0, share * C[a, b])
+                            sums.at(SECOND + missing[a], missing[b]).add(
+                                0, responsibility * C[a, b]
+                            )
                     else:
-                        sums.at(SECOND, holes[a]).add(0, share)
+                        sums.at(SECOND, missing[a]).add(0, responsibility)
 
-    def _condition(self, row: Value, holes: Pointer, m: Operand) -> Value:
-        """Give a row's holes their means, and return log2 of their precision's determinant."""
+    def _condition(self, row: Value, missing: Pointer, m: Operand) -> Value:
+        """Fill a row with conditional means, and return log2 of their precision's determinant."""
         d, A, pulls = self.rows.d, self.square(row, m), Vectors(self.rows.pulls)
         precision = Vectors(self.parameters.at(MATRICES + d), d)
         for first, size in [(0, m)] if isinstance(m, int) else blocks(0, m, (4, 2, 1)):
-            lines = [holes[first + a] for a in range(size)]
+            lines = [missing[first + a] for a in range(size)]
             totals = [Variable(constant(0)) for _ in lines]
             for j in loop(0, d):
                 for line, total in zip(lines, totals, strict=True):
@@ -161,10 +163,10 @@ class _Group:
                 pulls[first + a, 0] = total
         for a in loop(0, m):
             for b in loop(0, a + 1):
-                A[a, b] = precision[holes[a], holes[b]]
+                A[a, b] = precision[missing[a], missing[b]]
         log_determinant = solve(A, pulls, m)
         for a in loop(0, m):
-            self.z[holes[a], row] = -pulls[a, 0]
+            self.z[missing[a], row] = -pulls[a, 0]
         return log_determinant
 
     def _squares(self) -> Value:
@@ -205,18 +207,18 @@ class _Rows:
             yield _Group(self, index)
 
     def each(self) -> Iterator[tuple[Value, Pointer, Value]]:
-        """Yield each row, the columns of its holes in ascending order, and their number."""
+        """Yield each row, the columns that it lacks in ascending order, and their number."""
         for row in loop(0, ROWS, unroll=False):
             yield row, self._holes + row * self.d, self._n_missing[row]
 
     def load(self, start: Value, stop: Value) -> None:
         source = self.given.rows
-        for row, holes, _ in self.each():
+        for row, missing, _ in self.each():
             at, count = minimum(start + row, stop - 1), Variable(0)
             self.weights[row] = where(start + row < stop, source.weight(self.model, at), 0)
             for j in loop(0, self.d):
                 self.x[j * ROWS + row] = x = source.X[at * self.d + j]
-                holes[count] = j
+                missing[count] = j
                 count.add(1 - x.equals(x).astype(INT64))
             self._n_missing[row] = count
 
@@ -264,9 +266,9 @@ class _Rows:
             self.given.costs[at] = minimum(-log_density[0], most)
 
     def write_means(self, start: Value, stop: Value) -> None:
-        for row, holes, count in self.each():
+        for row, missing, count in self.each():
             for a in loop(0, count):
-                j, mean = holes[a], Variable(constant(0))
+                j, mean = missing[a], Variable(constant(0))
                 for group in self.groups():
                     shift = group.z[j, row] / group.parameters[SCALES, j]
                     mean.add(group.joint[0, row], group.parameters[MEANS, j] + shift)
