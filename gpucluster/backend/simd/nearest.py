@@ -74,8 +74,8 @@ class Screen:
     # With fewer of either, keeping the second best and checking it costs more than it saves.
     FEWEST_CLUSTERS = 8
     FEWEST_FEATURES = 16
-    FEATURES_PER_CLUSTER, MOST_ALONG = 8, 96
-    """Adding up the lanes of one distance costs about as much as transposing that many values."""
+    FEATURES_PER_CLUSTER, MOST_ALONG = 16, 16
+    """With more centres than that, transposing the rows repays itself."""
 
     def __init__(self, frame: Frame, tile: Tile, slots: Slots) -> None:
         self.frame, self.tile, self.slots = frame, tile, slots

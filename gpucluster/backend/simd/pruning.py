@@ -19,7 +19,7 @@ from gpucluster.backend.simd.schedule import run_spans
 from gpucluster.backend.simd.subspace import Subspace
 from gpucluster.backend.threads import one_blas_thread
 
-FEWEST_SLOTS, FEWEST_FEATURES, FEWEST_VALUES, FEWEST_ROWS = 64, 64, 1 << 15, 256
+FEWEST_SLOTS, FEWEST_FEATURES, FEWEST_VALUES, FEWEST_ROWS = 192, 64, 1 << 15, 256
 """Below any of these, the fused sweep is as fast. The values are those of one model's centres."""
 MOST_ROWS = 1 << 25
 """A longer block is left to the sweep, which needs no memory for each row."""

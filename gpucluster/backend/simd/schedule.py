@@ -18,8 +18,8 @@ from gpucluster.backend.simd.frame import ROW_MULTIPLE, Arguments, Task, Variant
 from gpucluster.backend.simd.passes import sweep
 from gpucluster.backend.threads import allowed_threads, run_tasks
 
-WORK_PER_THREAD = 3_000_000
-"""Multiply-adds of float32 values that repay waking a thread: about 70 microseconds."""
+WORK_PER_THREAD = 5_000_000
+"""Multiply-adds of float32 values that repay waking a thread: about 120 microseconds."""
 LONGEST_TASK = 10_000_000_000
 """An interrupt is noticed between tasks."""
 TASKS_PER_THREAD = 4
