@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
-from uuid import uuid4
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
-from dask.base import get_scheduler
 from dask.delayed import Delayed
 from scipy.sparse import csr_array
 
@@ -21,6 +19,8 @@ from gpucluster.data.chunk import Chunk
 from gpucluster.data.dask import workers
 from gpucluster.data.dask.blocks import as_weight_blocks, paired, with_sizes
 from gpucluster.data.dask.frames import results_for, shuffles
+from gpucluster.data.dask.graphs import FAN_IN, Placement, added_up, current_client, task, unique
+from gpucluster.data.dask.portable import Portable, uploaded
 from gpucluster.data.dask.workers import Loader
 from gpucluster.data.reading import Reading, working_dtype
 from gpucluster.data.rows import Census, PerRow, Rows, T
@@ -28,8 +28,6 @@ from gpucluster.data.sparse import is_sparse
 from gpucluster.data.summary import OFFSET_ROWS, probe_positions
 from gpucluster.data.validation import check_extent, check_table
 
-FAN_IN = 16
-"""Sums are added in a tree of this width, whose shape depends on the number of blocks alone."""
 LOCAL_COPY_BYTES = 256 << 20
 """With no cluster, a larger working copy is not kept: each pass computes the blocks again."""
 
@@ -58,11 +56,12 @@ class PartitionedRows(Rows):
         return int(self._edges[-1])
 
     def reduce(self, function: Callable[[Chunk], T]) -> T:
-        run, add = _task("pass", workers.run, function), _task("add", workers.add)
-        sums = [run(chunk) for chunk in self._chunks.values()]
-        while len(sums) > 1:
-            sums = [add(*sums[at : at + FAN_IN]) for at in range(0, len(sums), FAN_IN)]
-        return self._fetch(sums[0])
+        groups = [
+            ([self._chunks[index] for index in blocks], n_threads)
+            for blocks, n_threads in self._placement.groups()
+        ]
+        block_bytes = int(np.diff(self._edges).max()) * self.n_features * self.dtype.itemsize
+        return uploaded(self.backend, added_up(Portable(function), groups, block_bytes))
 
     def collect(self, function: PerRow, values_per_row: int = 1, *, host: bool = False) -> Array:
         X, stay = self._source, is_device_array(self._source._meta) and not host
@@ -73,12 +72,12 @@ class PartitionedRows(Rows):
         nothing = np.empty((0, example.size), example.dtype)
         starts = np.cumsum([0, *X.chunks[0]])  # NaN past a block of unknown size
         compute = partial(
-            workers.per_row, self._loader, function, values_per_row, host, nothing, starts
+            workers.per_row, self._loader, Portable(function), values_per_row, host, nothing, starts
         )
         table = da.map_blocks(
             compute,
             X,
-            name=_unique("per-row"),
+            name=unique("per-row"),
             chunks=(X.chunks[0], (example.size,)),
             meta=meta_from_array(X._meta if stay else nothing, dtype=nothing.dtype),
         )
@@ -86,10 +85,11 @@ class PartitionedRows(Rows):
 
     def visit(self, positions: Array, function: Callable[[Chunk], T]) -> T:
         pieces = [
-            _task("subset", workers.subset, rows)(self._chunks[index])
+            task("subset", workers.subset, rows)(self._chunks[index])
             for index, rows in _by_block(to_host(positions), self._edges)
         ]
-        return self._fetch(_task("visit", workers.run, function)(*pieces))
+        result = task("visit", workers.run, Portable(function))(*pieces)
+        return uploaded(self.backend, result.compute(optimize_graph=False))
 
     @cached_property
     def census(self) -> Census:
@@ -99,7 +99,7 @@ class PartitionedRows(Rows):
     def keep(self, blocks: da.Array, weights: da.Array | None) -> None:
         """Load X and its weights once for all passes. Dask recomputes any it loses."""
         chunks, n_bytes = self._loaded(blocks, weights), blocks.size * self.dtype.itemsize
-        must_keep = _on_cluster() or self.sparse
+        must_keep = current_client() is not None or self.sparse
         if not must_keep and shuffles(blocks):  # or each pass would find the rows in another order
             remedy = "Write the frame to Parquet and read it back, or open a distributed Client."
             self.backend.require(n_bytes, "Holding merged or shuffled rows in order", remedy)
@@ -108,11 +108,13 @@ class PartitionedRows(Rows):
             with self._refusing_in_order():
                 kept = dask.persist(*chunks.values(), optimize_graph=False)
             chunks = dict(zip(chunks, kept, strict=True))
+            self._placement = Placement(kept, {i: chunk.key for i, chunk in chunks.items()})
         self._chunks = chunks
 
     def release(self) -> None:
         """Free what `keep` took, even while a traceback still holds these rows."""
         del self._chunks
+        vars(self).pop("_placement", None)
 
     @cached_property
     def _edges(self) -> np.ndarray:
@@ -125,9 +127,13 @@ class PartitionedRows(Rows):
     def _chunks(self) -> dict[int, Delayed]:
         return self._loaded(self._X, self._weights)
 
+    @cached_property
+    def _placement(self) -> Placement:
+        return Placement(self._X, {index: (self._X.name, index, 0) for index in self._chunks})
+
     def _loaded(self, X: da.Array, weights: da.Array | None) -> dict[int, Delayed]:
         """Return the chunks of the blocks that have rows, by their index."""
-        load, edges = _task("load", self._loader), self._edges.tolist()
+        load, edges = task("load", self._loader), self._edges.tolist()
         return {
             index: load(edges[index], *blocks)
             for index, blocks in enumerate(_blocks(X, weights))
@@ -141,7 +147,7 @@ class PartitionedRows(Rows):
             yield
         except ValueError:
             if not shuffles(self._X):
-                check, edges = _task("check", workers.refusal, self._loader), self._edges.tolist()
+                check, edges = task("check", workers.refusal, self._loader), self._edges.tolist()
                 checks = [
                     check(edges[index], block)
                     for index, (block,) in enumerate(_blocks(self._X, None))
@@ -151,9 +157,6 @@ class PartitionedRows(Rows):
                     for refusal in filter(None, dask.compute(*checks[at : at + FAN_IN])):
                         raise refusal from None
             raise
-
-    def _fetch(self, task: Delayed) -> Any:
-        return workers.moved(task.compute(optimize_graph=False), self.backend.upload)
 
 
 @contextmanager
@@ -181,11 +184,11 @@ def _open(
     reading: Reading,
 ) -> PartitionedRows:
     X, sample_weight = paired(source, sample_weight)
-    fitting, weights, workers_on_device = offset is None, None, False
+    fitting, weights = offset is None, None
     dtype = working_dtype(X.dtype) if offset is None else offset.dtype
     # Held until the chunks are made, so that counting, probing and loading read the source once.
     blocks = X
-    if fitting and _on_cluster():
+    if fitting and current_client():
         if isinstance(sample_weight, da.Array):
             blocks, sample_weight = dask.persist(X, sample_weight)
         else:
@@ -197,10 +200,8 @@ def _open(
     if sample_weight is not None:
         weights = as_weight_blocks(sample_weight, X, dtype)
     if offset is None:
-        offset, workers_on_device = _choose_offset(blocks, weights, backend_name, reading)
+        offset = _choose_offset(blocks, weights, reading)
     backend = select_backend(backend_name, gpu_required=False)
-    if backend.on_device and not workers_on_device:
-        backend = select_backend("cpu")  # models must be arrays that the workers can read
     loader = Loader(backend_name, offset.astype(dtype), fitting, reading)
     rows = PartitionedRows(source, X, None if fitting else weights, backend, loader)
     if fitting:
@@ -208,24 +209,16 @@ def _open(
     return rows
 
 
-def _on_cluster() -> bool:
-    """Tell whether Dask's current scheduler belongs to a distributed client."""
-    return hasattr(getattr(get_scheduler(), "__self__", None), "persist")
-
-
-def _choose_offset(
-    X: da.Array, weights: da.Array | None, backend_name: str, reading: Reading
-) -> tuple[np.ndarray, bool]:
-    """Return the values to centre on, and whether the worker that found them uses a GPU."""
-    blocks, edges = _blocks(X, weights), np.cumsum([0, *X.chunks[0]])
+def _choose_offset(X: da.Array, weights: da.Array | None, reading: Reading) -> np.ndarray:
+    """Return the values to centre on."""
     if is_sparse(X._meta):
-        on_device = _task("ask", workers.uses_device, backend_name)(blocks[0][0])
-        return np.zeros(X.shape[1]), on_device.compute(optimize_graph=False)
+        return np.zeros(X.shape[1])
+    blocks, edges = _blocks(X, weights), np.cumsum([0, *X.chunks[0]])
     pieces = [
-        _task("probe", workers.raw_subset, rows)(*blocks[index])
+        task("probe", workers.raw_subset, rows)(*blocks[index])
         for index, rows in _by_block(probe_positions(len(X), OFFSET_ROWS), edges)
     ]
-    centre = _task("centre", workers.centre, backend_name, reading)
+    centre = task("centre", workers.centre, reading)
     return centre(*pieces).compute(optimize_graph=False)
 
 
@@ -243,18 +236,3 @@ def _by_block(positions: np.ndarray, edges: np.ndarray) -> Iterator[tuple[int, n
     for index, rows in enumerate(np.split(positions, np.searchsorted(positions, edges[1:-1]))):
         if len(rows):
             yield index, rows - edges[index]
-
-
-def _task(name: str, function: Callable[..., Any], *given: Any) -> Callable[..., Delayed]:
-    """Return what makes tasks of ``function(*given, *blocks)``.
-
-    What is `given` rides inside each task. Its only inputs are then the blocks, so Dask runs it
-    on the worker that holds them.
-    """
-    bound = dask.delayed(partial(function, *given), name=_unique(name), traverse=False)
-    return lambda *blocks: bound(*blocks, dask_key_name=_unique(name))
-
-
-def _unique(prefix: str) -> str:
-    """Return a name for tasks, which spares Dask from hashing what they hold."""
-    return f"{prefix}-{uuid4().hex}"

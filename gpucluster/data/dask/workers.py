@@ -1,18 +1,21 @@
-"""What runs where the blocks are. Sums leave as NumPy arrays: the client may have no GPU."""
+"""What runs where the blocks are."""
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from gpucluster.backend import Backend, select_backend
-from gpucluster.backend.device_input import is_device_array
+from gpucluster.backend import select_backend
+from gpucluster.backend.device_input import is_device_array, to_host
 from gpucluster.backend.records import Array, Block
 from gpucluster.backend.sparse import SparseMatrix
-from gpucluster.data.chunk import Chunk
+from gpucluster.data.chunk import Chunk, Uploads
+from gpucluster.data.dask.portable import downloaded, uploaded
+from gpucluster.data.dask.totals import Total
 from gpucluster.data.reading import Reading
 from gpucluster.data.rows import PerRow
 from gpucluster.data.sparse import stored_values
@@ -35,18 +38,9 @@ class Loader:
         if weights is not None:
             weights = weights[:, 0]
         with backend.activate():
-            return Chunk.load(backend, X, weights, self.offset, start, reading=self.reading)
-
-
-def moved(value: Any, move: Callable[[Array], Array]) -> Any:
-    """Apply `move` to each array in a nest of records, lists and tuples."""
-    if is_dataclass(value) and not isinstance(value, type):
-        fresh = {field.name: moved(getattr(value, field.name), move) for field in fields(value)}
-        return replace(value, **fresh)
-    if isinstance(value, list | tuple):
-        items = [moved(item, move) for item in value]
-        return value._make(items) if hasattr(value, "_make") else type(value)(items)
-    return move(value) if hasattr(value, "ndim") else value
+            return Chunk.load(
+                backend, X, weights, self.offset, start, reading=self.reading, keep_half=True
+            )
 
 
 def refusal(loader: Loader, start: int, X: Array) -> ValueError | None:
@@ -58,46 +52,61 @@ def refusal(loader: Loader, start: int, X: Array) -> ValueError | None:
     return None
 
 
-def run(function: Callable[[Chunk], Any], chunk: Chunk, *more: Chunk) -> Any:
-    backend = chunk.backend
+def run(function: Callable[[Chunk], Any], *pieces: Chunk) -> Any:
+    """Return `function` of the pieces that `subset` has made, as one chunk."""
+    backend, has_missing = pieces[0].backend, any(piece.has_missing for piece in pieces)
     with backend.activate():
-        if more:
-            block = _joined(backend, [one.block for one in (chunk, *more)])
-            chunk = replace(
-                chunk, block=block, has_missing=any(one.has_missing for one in (chunk, *more))
-            )
-        return moved(function(chunk), backend.download)
+        block = _joined([piece.block for piece in pieces])
+        chunk = uploaded(backend, replace(pieces[0], block=block, has_missing=has_missing))
+        return downloaded(backend, function(chunk))
 
 
-def add(*sums: Any) -> Any:
-    return reduce(operator.add, sums)
+def hold(function: Callable[[Chunk], Any], beside: Chunk) -> Callable[[Chunk], Any]:
+    """Keep a function for the other tasks of the worker that has this chunk."""
+    return function
+
+
+def fold(
+    function: Callable[[Chunk], Any], total: Total | None, last: bool, *chunks: Chunk
+) -> Total | None:
+    """Add `function` of each chunk to the total, which goes to the host if it is the `last`."""
+    for _, on_one_device in groupby(chunks, lambda chunk: getattr(chunk.backend, "device", None)):
+        own = list(on_one_device)
+        backend, uploads = own[0].backend, Uploads(own[0].backend)
+        with backend.activate():
+            total = uploaded(backend, total)
+            for chunk in own:
+                part = Total.of(chunk.start, function(replace(chunk.widened(), uploads=uploads)))
+                total = part if total is None else total + part
+    with backend.activate():
+        return downloaded(backend, total) if last else total
+
+
+def add(*totals: Total) -> Total:
+    return reduce(operator.add, totals)
+
+
+def result(*totals: Total) -> Any:
+    return add(*totals).result()
 
 
 def subset(rows: np.ndarray, chunk: Chunk) -> Chunk:
     with chunk.backend.activate():
-        return chunk.subset(rows)
+        return downloaded(chunk.backend, chunk.subset(rows))
 
 
 def raw_subset(rows: np.ndarray, X: Array, weights: Array | None = None) -> Block:
-    return Block(X[rows], None if weights is None else weights[rows, 0])
+    return Block(X[rows], None if weights is None else weights[rows, 0]).map(to_host)
 
 
-def centre(backend_name: str, reading: Reading, *pieces: Block) -> tuple[np.ndarray, bool]:
-    backend = select_backend(backend_name, pieces[0].X)
-    with backend.activate():
-        values = central_values(backend.xp, _joined(backend, pieces), reading)
-        return backend.download(values), backend.on_device
+def centre(reading: Reading, *pieces: Block) -> np.ndarray:
+    return central_values(np, _joined(pieces), reading)
 
 
-def uses_device(backend_name: str, X: Array) -> bool:
-    return select_backend(backend_name, stored_values(X)).on_device
-
-
-def _joined(backend: Backend, blocks: Sequence[Block]) -> Block:
+def _joined(blocks: Sequence[Block]) -> Block:
     def join(*arrays: Array) -> Array:
-        if isinstance(arrays[0], SparseMatrix):
-            return SparseMatrix.stacked([backend.upload_sparse(matrix) for matrix in arrays])
-        return backend.xp.concatenate([backend.upload(array) for array in arrays])
+        is_sparse = isinstance(arrays[0], SparseMatrix)
+        return SparseMatrix.stacked(arrays) if is_sparse else np.concatenate(arrays)
 
     return blocks[0].map(join, *blocks[1:])
 
@@ -123,6 +132,7 @@ def per_row(
             error.add_note("Rows are counted within one partition: the others' sizes are unknown.")
         raise
     with chunk.backend.activate():
-        joined = chunk.backend.xp.concatenate(list(map(function, chunk.tiles(values_per_row))))
+        tiles = replace(chunk.widened(), uploads=Uploads(chunk.backend)).tiles(values_per_row)
+        joined = chunk.backend.xp.concatenate(list(map(function, tiles)))
         joined = joined.reshape(len(chunk), -1)
         return joined if stay else chunk.backend.download(joined)

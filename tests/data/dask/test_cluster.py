@@ -1,7 +1,9 @@
 """A real cluster of two workers on the loopback interface, in this process or in their own."""
 
 import pickle
+import threading
 import time
+from functools import partial
 
 import dask
 import dask.array as da
@@ -12,9 +14,15 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
 
-from gpucluster.data import Chunk
+from gpucluster.backend import select_backend
+from gpucluster.backend.cuda import CudaBackend
+from gpucluster.backend.records import Centres
+from gpucluster.data import Chunk, as_table, open_rows, opened
+from gpucluster.data.dask import graphs, partitioned
 from gpucluster.data.dask.partitioned import PartitionedRows
+from tests.backend.cuda.devices import simulation
 from tests.catalogue import blobs, make
 
 SIZES = (0, 1, 89, 30_000, 30_000, 0, 40_000, 40_000)
@@ -69,7 +77,7 @@ def mixture():
 def test_only_sums_come_back_and_they_match_the_fit_in_memory(client, lazy, X, fetched, build):
     model, expected = build().fit(lazy), build().fit(X)
     assert len(fetched) > model.n_iter_ == expected.n_iter_ > 2
-    assert max(fetched) < 2000
+    assert max(fetched) < 4000  # a total from each worker
     assert_allclose(model.cluster_centers_, expected.cluster_centers_, rtol=1e-9)
     assert_array_equal(model.labels_, expected.labels_)
 
@@ -114,6 +122,54 @@ def before_pass(monkeypatch, number, action):
 def bytes_between_workers(client):
     logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
     return sum(entry["total"] for log in logs.values() for entry in log)
+
+
+def test_a_model_goes_to_each_worker_once_and_one_total_leaves_it(client, monkeypatch):
+    def sent(dask_scheduler):
+        return dask_scheduler.n_tasks
+
+    rng = np.random.default_rng(0)
+    X, points = rng.normal(size=(480, 8)), rng.normal(size=(1, 5000, 8))
+    centres, stored = Centres(points, np.ones((1, 5000), bool)), da.from_array(X, (20, 8)).persist()
+    expected = open_rows(X, None, select_backend("cpu")).assign(centres)
+    with opened(as_table(stored), None, "cpu") as rows:
+        n_tasks, moved = client.run_on_scheduler(sent), bytes_between_workers(client)
+        whole = rows.assign(centres)
+        assert client.run_on_scheduler(sent) - n_tasks <= 3  # one for each worker, and the total
+        assert bytes_between_workers(client) - moved < 2 * points.nbytes
+        whole.map(partial(assert_allclose, atol=1e-12), expected)
+
+        monkeypatch.setattr(graphs, "TASK_BYTES", 5 * X[:20].nbytes)
+        monkeypatch.setitem(vars(rows._placement), "_threads", dict.fromkeys(client.nthreads(), 2))
+        rows.assign(centres).map(assert_array_equal, whole)
+    with dask.config.set(scheduler="sync"), opened(da.from_array(X, (20, 8)), None, "cpu") as rows:
+        rows.assign(centres).map(assert_array_equal, whole)
+
+
+@pytest.mark.parametrize("client", ["here"], indirect=True)
+@pytest.mark.parametrize("kind", ["dense", "half", "sparse"])
+@pytest.mark.parametrize("client_has_gpu", [True, False])
+def test_no_device_array_reaches_the_scheduler(client, monkeypatch, kind, client_has_gpu):
+    """CuPy's arrays cannot be unpickled without a GPU, so only workers may send them."""
+
+    def pickled(array):
+        senders.add(threading.current_thread())
+        return CudaBackend().upload, (array.get(),)
+
+    if not client_has_gpu:
+        monkeypatch.setattr(partitioned, "select_backend", lambda *_, **__: select_backend("cpu"))
+    monkeypatch.setattr("gpucluster.solvers.starts.seeding.SEEDING_ROWS", 100)
+    X = blobs(300, 2, 3)[0].astype(np.float16 if kind == "half" else np.float64)
+    stored, senders = da.from_array(X, (40, 2)), set()
+    stored = stored.map_blocks(csr_array) if kind == "sparse" else stored
+    with simulation():
+        monkeypatch.setattr(CudaBackend().xp.ndarray, "__reduce__", pickled)
+        model = make("KMeans", backend="cupy").fit(stored)
+        labels = model.labels_.compute()
+    assert threading.current_thread() not in senders
+    assert model.backend_ == "cupy"
+    assert model.inertia_ == pytest.approx(make("KMeans").fit(X).inertia_, rel=1e-5)
+    assert_array_equal(labels, model.set_params(backend="cpu").predict(X))
 
 
 def test_working_copies_stay_put_and_last_as_long_as_the_fit(client, lazy, monkeypatch):
