@@ -6,6 +6,5 @@ from pathlib import Path
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 for requirement in [*project["dependencies"], *extras["dask"], *extras["plot"], *extras["test"]]:
-    # CUDA's packages are large, and the quick tests do not use them.
-    if "cuda" not in requirement and not requirement.startswith(project["name"]):
+    if not requirement.startswith(project["name"]):
         print(requirement.replace(">=", "=="))

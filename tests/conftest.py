@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gpucluster.backend.choice import gpu_fault
 from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on
 
 # "auto" means the CPU here, also in subprocesses and on a machine with a GPU.
@@ -47,6 +48,14 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+
+
+def pytest_runtest_setup(item):
+    """A run of device tests alone must not pass by skipping them all."""
+    only_gpu = all(each.get_closest_marker("gpu") for each in item.session.items)
+    if only_gpu and (fault := gpu_fault()):
+        item.session.shouldfail = "no GPU"
+        pytest.fail(f"Only tests that need a GPU were selected, but {fault}", pytrace=False)
 
 
 @pytest.fixture(scope="session")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tests.test_layers import PACKAGE, imported_modules
 
-# These come with an extra under another name, or with the user's own bfloat16 data.
-INDIRECT = {"cupy", "cupyx", "distributed", "ml_dtypes"}
+# These come with an extra under another name, or are used only if the user already has them.
+INDIRECT = {"cuml", "cupy", "cupyx", "distributed", "ml_dtypes"}
 
 
 def foreign_imports():

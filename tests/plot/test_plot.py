@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from gpucluster import plot
-from tests.backend.cuda.standin import simulated_gpu
+from tests.backend.cuda.devices import simulation
 from tests.catalogue import NAMES, blobs, make
 
 X = blobs(90, 2, 3)[0]
@@ -68,7 +68,7 @@ def test_an_ellipse_holds_95_percent_of_its_gaussian_through_scaling(covariance_
 
 
 def test_rows_on_a_device_are_drawn(ax):
-    with simulated_gpu():
+    with simulation():
         import cupy
 
         plot.clusters(make("KMeans").fit(X), cupy.asarray(X), ax=ax)

@@ -20,7 +20,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, OrdinalEnc
 from gpucluster import describe
 from gpucluster.data import TableView
 from gpucluster.report import Trait, Value, explanation, tally
-from tests.backend.cuda.standin import simulated_gpu
+from tests.backend.cuda.devices import simulation
 from tests.catalogue import NAMES, blobs, make
 
 RNG = np.random.default_rng(0)
@@ -99,7 +99,7 @@ def test_where_the_rows_live_changes_nothing(store, model, tmp_path, monkeypatch
     monkeypatch.setattr(tally, "MOST_VALUES", 50)
     np.save(tmp_path / "X.npy", X)
     if store == "device":
-        with simulated_gpu():
+        with simulation():
             import cupy
 
             found = describe(model, cupy.asarray(X), extra=extra)
