@@ -13,3 +13,8 @@ def test_type_checkers_see_every_public_name_at_its_home():
     homes = {name: f"gpucluster.{home}" for name, home in gpucluster._HOMES.items()}
     assert seen == homes | {"plot": "gpucluster"}
     assert set(ast.literal_eval(listing.value)) == set(gpucluster.__all__)
+
+
+def test_the_citation_names_this_version():
+    citation = (Path(__file__).parents[1] / "CITATION.cff").read_text()
+    assert f"version: {gpucluster.__version__}" in citation.splitlines()
