@@ -42,6 +42,13 @@ def read_rows(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
 
     From a memory map it is a copy, and the pages that were read are handed back to the page
     cache: they would otherwise count as this process's memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucluster.data import read_rows
+    >>> read_rows(np.arange(10), slice(2, 5)).tolist()
+    [2, 3, 4]
     """
     mapping, source = _shared_map(array), np.asarray(array)
     if mapping is None:

@@ -32,6 +32,14 @@ class TableView:
         The positions of rows to leave out.
     shift, scale : array of shape (n_features,), default=None
         An entry for each column that is kept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpucluster.data import TableView
+    >>> view = TableView(np.arange(12.0).reshape(4, 3), columns=[0, 2], skip=[1])
+    >>> view[:].tolist()
+    [[0.0, 2.0], [6.0, 8.0], [9.0, 11.0]]
     """
 
     X: np.ndarray

@@ -21,6 +21,7 @@ class AugmentedKMeans(CentreModel):
     Parameters
     ----------
     n_clusters : int, default=8
+        The number of clusters.
     init : {"k-means++", "random"} or array of shape (n_clusters, n_features), default="k-means++"
         An array is a single start, whatever `n_init` says.
     ratio : float, default=1.5
@@ -32,16 +33,21 @@ class AugmentedKMeans(CentreModel):
     n_init : int, default=1
         Starts, run as one batch. The one with the least `inertia_` is kept.
     max_iter : int, default=300
+        The most steps that a run may take.
     tol : float, default=1e-5
         Stop when the sum of squares repeats to within this share. A run that cycles stops at
         the best state of its cycle.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centre of each cluster.
     labels_ : ndarray of shape (n_samples,)
         Each row's nearest centre, whether it is firm or not.
     scatter_mask_ : ndarray of shape (n_samples,)
@@ -49,6 +55,27 @@ class AugmentedKMeans(CentreModel):
     inertia_ : float
         The weighted sum of squared distances from all rows to their centres.
     n_iter_ : int
+        The number of steps taken.
+
+    Notes
+    -----
+    The paper names no penalty for the regression, so both forms are our reading of it. They are
+    solved by Newton's method. The paper says that convergence is monotonic, but runs can cycle. A
+    cluster with no firm row keeps its centre, and one with no rows at all is reseeded.
+
+    References
+    ----------
+    Howe, "Improved clustering with augmented k-means".
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import AugmentedKMeans
+    >>> X = load_iris().data
+    >>> model = AugmentedKMeans(3, random_state=0).fit(X)
+    >>> border = X[model.scatter_mask_]  # the rows between two clusters
+    >>> 0 < len(border) < 15
+    True
     """
 
     _parameter_constraints = {

@@ -22,7 +22,9 @@ class CrossEntropyEM(SubsampleModel):
     Parameters
     ----------
     n_components : int, default=2
+        The number of components.
     n_subsamples : int, default=40
+        The number of small samples.
     subsample_size : int, default=None
         None is 4 x n_components x (n_features + 1), kept between 60 and 2,000. A group too small
         to show in the samples is found only if k-means finds it.
@@ -38,26 +40,61 @@ class CrossEntropyEM(SubsampleModel):
         What has to settle: the union's mean log-likelihood, or the means and covariances of
         matching components, as a sum of squares in the columns' standard deviations.
     max_rounds : int, default=20
+        The most rounds of sampling.
     round_tol : float, default=1e-3
         Stop when a round changes that by at most this much.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+        The form of the covariances, as in scikit-learn.
     reg_covar : float, default=None
         Added to every variance. None adds 1e-6 of each column's squared scale.
     max_iter : int, default=300
+        The most steps that a run may take.
     tol : float, default=1e-4
-        Limits of the final EM, as in `GaussianMixture`.
+        The tolerance of the final EM, as in `GaussianMixture`.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     weights_, means_, covariances_ : ndarray
         The mixture, with the other attributes of `GaussianMixture`. With "centroid", `n_iter_`
         and `converged_` describe the rounds.
     n_rounds_ : int
         The rounds after the first.
+
+    Notes
+    -----
+    It departs from the paper in these ways:
+
+    - Equation 1 is garbled, so the ordinary mixture log-likelihood is used. The union of the
+      samples is taken as a set.
+    - The paper's tables do not define R and N, so the defaults are our own.
+    - Each covariance on a sample is shrunk toward the pooled one, by two imaginary rows.
+    - The first union is fitted from each elite sample's solution, and not from a random start. The
+      likeliest result is kept.
+    - If k-means finds a group that has fewer than three rows in a sample, and its mixture is
+      likelier, that mixture replaces the samples'.
+    - As starts of `GaussianMixture`, all `n_init` starts share one set of samples.
+
+    References
+    ----------
+    Volkovich, Avros and Golani, "On initialization of the expectation-maximization clustering
+    algorithm", 2011.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import CrossEntropyEM
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0]], random_state=0)
+    >>> model = CrossEntropyEM(2, n_subsamples=8, random_state=0).fit(X)
+    >>> model.weights_.round(2).tolist()
+    [0.5, 0.5]
     """
 
     _parameter_constraints = {

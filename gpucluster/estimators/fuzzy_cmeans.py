@@ -23,26 +23,44 @@ class FuzzyCMeans(FuzzyModel):
     Parameters
     ----------
     n_clusters : int, default=8
+        The number of clusters.
     m : float, default=2.0
         The fuzzifier, above 1. Near 1 the result is that of k-means. Wide data needs a value
         such as 1.2, or the centres drift together.
     init : {"k-means++", "random"} or array of shape (n_clusters, n_features), default="k-means++"
         An array is a single start, whatever `n_init` says. Three k-means steps follow.
     n_init : int, default=4
+        The number of starts.
     max_iter : int, default=300
+        The most steps that a run may take.
     tol : float, default=1e-8
         Stop when moving the centres lowers the objective by at most this share.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centre of each cluster.
     labels_ : ndarray of shape (n_samples,)
         The cluster of each row's largest membership.
     objective_ : float
+        The value of that sum at the end.
     n_iter_ : int
+        The number of steps taken.
+
+    Examples
+    --------
+    A point midway between two clusters belongs to both alike.
+
+    >>> from gpucluster import FuzzyCMeans
+    >>> model = FuzzyCMeans(2, random_state=0).fit([[0.0], [1.0], [9.0], [10.0]])
+    >>> model.predict_proba([[5.0]]).round(2).tolist()
+    [[0.5, 0.5]]
     """
 
     _parameter_constraints = {

@@ -30,6 +30,7 @@ class GAKREM(Clusterer, Search, MixtureModel):
     max_clusters : int, default=None
         None is the square root of the number of rows, up to 64. The search starts at 2.
     population_size : int, default=64
+        The number of candidates in each generation.
     n_offspring : int, default=4000
         Children bred in all, a population's worth at a time.
     criterion : {"log_k", "bic", "icl"}, default="log_k"
@@ -40,23 +41,59 @@ class GAKREM(Clusterer, Search, MixtureModel):
     reg_covar : float, default=None
         Added to every variance. None adds 1e-6 of each column's squared scale.
     max_iter : int, default=500
+        The most steps that a run may take.
     tol : float, default=1e-6
-        Limits of the final EM, as in `GaussianMixture`.
+        The tolerance of the final EM, as in `GaussianMixture`.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     n_clusters_ : int
+        The number of clusters found.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     weights_, means_, covariances_ : ndarray
         The mixture, with the other attributes of `GaussianMixture`.
     history_ : ndarray
         The lowest cost after each generation: minus the paper's fitness, or the BIC or ICL.
     n_search_rows_ : int
+        The number of rows that the search saw.
+
+    Notes
+    -----
+    It departs from the paper in these ways:
+
+    - The log-likelihood is the mean per row. Equation 16 does not say which step it extrapolates
+      to, so it is used with t = 100.
+    - Children are bred and scored a population at a time, and none is scored twice. Fitness is
+      shifted to be positive for roulette selection.
+    - Mutation adds or removes a medoid with equal odds, because flipping a random row would hardly
+      ever remove one.
+    - Medoids partition columns that have been brought to a common scale. A component with fewer
+      than d + 1 rows is unfit. If every chromosome is unfit, the result is one cluster, with a
+      warning.
+    - By default k is at most 64, where the paper allows the square root of the number of rows. An
+      answer at the cap draws a warning.
+
+    References
+    ----------
+    Nguyen and Cios, "GAKREM: a novel hybrid clustering algorithm", Information Sciences, 2008.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import GAKREM
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0], [0, 12]], random_state=0)
+    >>> model = GAKREM(n_offspring=256, random_state=0).fit(X)
+    >>> model.n_clusters_
+    3
     """
 
     _parameter_constraints = {

@@ -51,7 +51,9 @@ class GaussianMixture(MixtureModel, Incremental):
     Parameters
     ----------
     n_components : int, default=1
+        The number of components.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+        The form of the covariances, as in scikit-learn.
     n_init : int, default=1
         The number of starts. For one seed, more of them never give a less likely mixture.
     init_params : str, default="kmeans"
@@ -59,13 +61,15 @@ class GaussianMixture(MixtureModel, Incremental):
         or "random". Columns are brought to a common scale for it, so their units do not matter.
         "cross-entropy" and "refine" start as `CrossEntropyEM` and `RefineEM` do.
     weights_init : array of shape (n_components,), default=None
+        The starting weights.
     means_init : array of shape (n_components, n_features), default=None
-        Whatever else is not given comes from the rows nearest each of these means.
+        The starting means. Whatever else is not given comes from the rows nearest each of them.
     precisions_init : array, default=None
         Inverse covariances, in the shape of `covariances_`.
     reg_covar : float, default=None
         Added to every variance. None adds 1e-6 of each column's squared scale.
     max_iter : int, default=100
+        The most steps that a run may take.
     tol : float, default=1e-3
         Stop when a step changes the mean log-likelihood by less.
     learning_decay : float, default=0.7
@@ -76,30 +80,61 @@ class GaussianMixture(MixtureModel, Incremental):
     verbose_interval : int, default=10
         With `verbose`, report the mean log-likelihood after every so many steps.
     missing : {"error", "use"}, default="error"
-        With "use", a row may have NaN, ``pd.NA`` or masked cells. EM then maximises the
-        likelihood of the observed cells.
+        With "use", a row may have NaN, ``pd.NA`` or masked values. EM then maximises the
+        likelihood of the observed values.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool or int, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     weights_ : ndarray of shape (n_components,)
+        Each component's share of the rows.
     means_ : ndarray of shape (n_components, n_features)
+        Each component's mean.
     covariances_, precisions_, precisions_cholesky_ : ndarray
         Of shape (k, d, d) if full, (d, d) if tied, (k, d) if diag and (k,) if spherical.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     lower_bound_ : float
         The mean log-likelihood at the last E-step.
     lower_bounds_ : list of float
         The same at each E-step of the latest call, for the start that was kept.
     converged_ : bool
+        Whether the steps met their tolerance.
     n_iter_ : int
+        The number of steps taken.
 
     Notes
     -----
-    A model whose `weights_`, `means_` and `precisions_cholesky_` or `covariances_` are set by
-    hand predicts, scores and samples as a fitted one does.
+    A model whose `weights_`, `means_` and `precisions_cholesky_` or `covariances_` are set by hand
+    predicts, scores and samples as a fitted one does.
+
+    A column's scale is its standard deviation, or a local scale from the gaps between its quantiles
+    if that is smaller. Distant groups and outliers hardly change the local one.
+
+    It differs from scikit-learn's class in these ways:
+
+    - A covariance gains a few units of rounding on its diagonal, so a collapsed component does not
+      stop a fit, even with ``reg_covar=0``.
+    - With ``max_iter=0``, the starts "k-means++" and "random_from_data" give the means of the rows
+      around the seeds, and not the seeds themselves.
+    - `sample` draws from `precisions_cholesky_` if the model has it, and returns rows in the
+      model's precision.
+    - A fitted model reads its arrays as `covariance_type_` says. Setting `means_` by hand leaves
+      `cluster_centers_` as it was.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import GaussianMixture
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0], [0, 12]], random_state=0)
+    >>> model = GaussianMixture(3, n_init=4, random_state=0).fit(X)
+    >>> sorted(model.means_.round().astype(int).tolist())
+    [[0, 0], [0, 12], [12, 0]]
     """
 
     _parameter_constraints = {

@@ -21,7 +21,9 @@ class GCUK(CentreStringModel):
     max_clusters : int, default=10
         The number of slots. The search starts at 2.
     population_size : int, default=50
+        The number of candidates in each generation.
     n_generations : int, default=1000
+        The most generations to breed.
     crossover_rate : float, default=0.8
         The chance that two parents swap the tails of their strings.
     mutation_rate : float, default=0.001
@@ -29,22 +31,52 @@ class GCUK(CentreStringModel):
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     n_clusters_ : int
+        The number of clusters found.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The means of the clusters.
     sites_ : ndarray of shape (n_clusters, n_features)
         A row belongs to its nearest site. The sites are the means unless others partition better.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     davies_bouldin_ : float or None
         The index of `labels_`; lower is better. None if the rows carry only one cluster.
     history_ : ndarray
         The lowest index after each generation.
     n_search_rows_ : int
+        The number of rows that the search saw.
+
+    Notes
+    -----
+    It suits compact, round groups. `davies_bouldin_` equals scikit-learn's `davies_bouldin_score`
+    of `labels_`. If every chromosome has a cluster of one row, the result is one cluster, with a
+    warning.
+
+    The account that this follows does not define mutation. Here a coordinate moves as in `KGA` with
+    R = 1, and equally often a slot is emptied or given a random row. Also as in `KGA`, children
+    inherit the clusters' means, and the best string so far is kept.
+
+    References
+    ----------
+    Bandyopadhyay and Maulik, "Genetic clustering for automatic evolution of clusters and
+    application to image classification", Pattern Recognition 35, 2002.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import GCUK
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0], [0, 12]], random_state=0)
+    >>> model = GCUK(n_generations=30, random_state=0).fit(X)
+    >>> model.n_clusters_
+    3
     """
 
     _parameter_constraints = {

@@ -28,6 +28,7 @@ class GenFLTS(Search, FuzzyModel):
     Parameters
     ----------
     n_clusters : int, default=2
+        The number of clusters.
     m : float, default=2.0
         The fuzzifier, above 1.
     penalty : "auto", "mean" or float, default="auto"
@@ -38,11 +39,14 @@ class GenFLTS(Search, FuzzyModel):
         Trim this many rows (int) or this share of them (float), whatever `penalty` says. Rows
         of equal cost are kept together, so a tie at the boundary trims fewer, with a warning.
     population_size : int, default=32
+        The number of candidates in each generation.
     n_generations : int, default=300
+        The most generations to breed.
     patience : int, "auto" or None, default="auto"
         Stop after this many generations without gain. "auto" is 10 with `local_search`, and
         otherwise None, which runs all generations.
     crossover_rate : float, default=0.9
+        The chance that two parents are crossed.
     mutation_rate : float, default=None
         The chance that a bit flips. None flips about one in each child.
     local_search : bool, default=True
@@ -51,14 +55,20 @@ class GenFLTS(Search, FuzzyModel):
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centre of each cluster.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     outlier_mask_ : ndarray of shape (n_samples,)
+        True for the rows that were trimmed.
     penalty_ : float
         The cost at which a row is trimmed, also where `trim` has set it.
     objective_ : float
@@ -67,6 +77,40 @@ class GenFLTS(Search, FuzzyModel):
         The lowest J after each generation; with `trim`, the lowest J_m. "auto" searches with
         m at most 1.1 and four times its first estimate of the penalty, then settles both.
     n_search_rows_ : int
+        The number of rows that the search saw.
+
+    Notes
+    -----
+    A small enough cluster is trimmed as outliers too, most readily when there is one column. Give
+    `penalty` or `trim` a number to prevent that.
+
+    It departs from the paper in these ways:
+
+    - For fixed centres, the best mask keeps the rows that cost less than a. With `local_search`,
+      every child takes that step and warm-starts its centres, in place of ten cold runs.
+    - Starts are k-means++ with capped distances, and half of the children restart one centre on a
+      random row.
+    - The size of the population does not depend on the number of rows, each parent is the better of
+      two, and the search ends when it stops gaining.
+    - The paper's penalty trims 39% of two clean clusters. "auto" trims as many rows as lie three
+      robust standard deviations above the median cube root of the squared distance. It locates the
+      clusters at m = 1.1, because at m = 2 a second centre on a large cluster pays for trimming a
+      small one whole. It then settles at the given m.
+
+    References
+    ----------
+    Banerjee and Louis, "A genetic algorithm implementation of the fuzzy least trimmed squares
+    clustering", 2007.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import GenFLTS
+    >>> X, _ = make_blobs(100, centers=[[0, 0], [12, 0]], random_state=0)
+    >>> X[:2] = [[6, 15], [6, -15]]
+    >>> model = GenFLTS(2, trim=2, random_state=0).fit(X)
+    >>> model.outlier_mask_.nonzero()[0].tolist()
+    [0, 1]
     """
 
     _parameter_constraints = {

@@ -44,17 +44,21 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
     n_components : int, default=None
         None searches from `min_clusters` to `max_clusters`.
     min_clusters : int, default=1
+        The fewest clusters to try.
     max_clusters : int, default=64
+        The most clusters to try.
     covariance_type : {"auto", "full", "tied", "diag", "spherical"} or list, default="auto"
         "auto" searches all four, less "full" and "tied" if there are over 64 columns, or no more
         than two rows a column. A list races those types, and soon follows the leader: quicker,
         but it can miss the best type.
     criterion : {"bic", "icl", "aic"}, default="bic"
+        The information criterion to minimise.
     missing : {"error", "use"}, default="error"
-        "use" fits and labels rows with NaN from the cells that they have.
+        "use" fits and labels rows with NaN from the values that they have.
     max_time : float, default=None
         Seconds after which the best mixture so far is returned, with a warning, as on Ctrl-C.
     population_size : int, default=16
+        The number of candidates in each generation.
     patience : int or "auto", default="auto"
         Stop after this many generations without a gain of about 0.001 in log-likelihood a row,
         or after five times as many in all.
@@ -68,19 +72,26 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         At least 0.1 is used in the search, and in a result that has a component of too few rows
         for a covariance.
     max_iter : int, default=500
+        The most steps that a run may take.
     tol : float, default=1e-5
-        Limits of the final EM, as in `GaussianMixture`.
+        The tolerance of the final EM, as in `GaussianMixture`.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     n_clusters_ : int
+        The number of clusters found.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     covariance_type_ : str
+        The form of `covariances_`.
     weights_, means_, covariances_ : ndarray
         The mixture, with the other attributes of `GaussianMixture`.
     criterion_by_k_ : dict of int to float
@@ -90,6 +101,33 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         The lowest criterion after each generation. After a search on a sample, it and
         `criterion_by_k_` are on the sample's scale.
     n_search_rows_ : int
+        The number of rows that the search saw.
+
+    Notes
+    -----
+    The first generation is made of k-means partitions whose sizes are spread geometrically, and of
+    the best bisection of the whitened rows, which finds long groups that lie side by side. Each
+    child is made in one of these ways, and then takes ten EM steps:
+
+    - It takes each parent's components on that parent's side of a random hyperplane.
+    - It merges pairs of components that are cheap to merge, splits heavy and wide ones, or both.
+    - It gains a component at a row that the best mixture explains badly.
+    - It changes its covariance type.
+
+    The best mixture of each type survives, and then the best others, at most two of one size and
+    type. Covariances are shrunk slightly during the search, so that a few collinear rows cannot win
+    it. The best three mixtures are refined and compared on all rows. On a sample, a component pays
+    less of the criterion's penalty where rows were drawn more densely, which keeps small, distant
+    groups.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import GeneticGaussianMixture
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0], [0, 12]], random_state=0)
+    >>> model = GeneticGaussianMixture(max_clusters=6, patience=3, random_state=0).fit(X)
+    >>> model.n_clusters_
+    3
     """
 
     _parameter_constraints = {

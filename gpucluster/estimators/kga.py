@@ -18,8 +18,11 @@ class KGA(CentreStringModel):
     Parameters
     ----------
     n_clusters : int, default=8
+        The number of clusters.
     population_size : int, default=50
+        The number of candidates in each generation.
     n_generations : int, default=1000
+        The most generations to breed.
     crossover_rate : float, default=0.8
         The chance that two parents swap the tails of their strings.
     mutation_rate : float, default=None
@@ -28,8 +31,11 @@ class KGA(CentreStringModel):
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
@@ -38,11 +44,36 @@ class KGA(CentreStringModel):
     sites_ : ndarray of shape (n_clusters, n_features)
         A row belongs to its nearest site. The sites are the means unless others partition better.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     tse_ : float
         The weighted sum of distances from the rows to the means of their clusters.
     history_ : ndarray
         The lowest such sum after each generation.
     n_search_rows_ : int
+        The number of rows that the search saw.
+
+    Notes
+    -----
+    The best partition is often one that a further k-means step would spoil. That is why rows are
+    labelled by `sites_`, and not by the means.
+
+    The account that this follows gives no rates, so the defaults are our own. A string may be cut
+    anywhere among its coordinates. When all strings tie, the reach R of a mutation is taken as 1,
+    where the formula gives 0 / 0.
+
+    References
+    ----------
+    Bandyopadhyay and Maulik, "An evolutionary technique based on K-means algorithm for optimal
+    clustering in R^N", Information Sciences 146, 2002.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import KGA
+    >>> X = load_iris().data
+    >>> model = KGA(3, n_generations=30, random_state=0).fit(X)
+    >>> round(model.tse_)
+    97
     """
 
     _parameter_constraints = {

@@ -28,26 +28,53 @@ class LabelGA(CentreModel):
     Parameters
     ----------
     n_clusters : int, default=8
+        The number of clusters.
     population_size : int, default=50
+        The number of candidates in each generation.
     n_generations : int, default=1000
+        The most generations to breed.
     crossover_rate : float, default=0.8
         The chance that two parents, with their labels aligned, swap the tails of their strings.
     mutation_rate : float, default=None
         The chance that a label changes. None changes one label in a child, on average.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centre of each cluster.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     inertia_ : float
         The weighted sum of squared distances from the rows to their centres.
     chromosome_ : ndarray of shape (n_samples,)
         The best string of labels, before k-means.
     history_ : ndarray
         The best string's sum of squares after each generation.
+
+    Notes
+    -----
+    The account that this follows gives no rates, so the defaults are our own. Unlike the published
+    method, it renames one parent's clusters to match the other's before crossover.
+
+    References
+    ----------
+    Murthy and Chowdhury, "In search of optimal clusters using genetic algorithms", Pattern
+    Recognition Letters 17, 1996.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import LabelGA
+    >>> X = load_iris().data
+    >>> model = LabelGA(3, n_generations=30, random_state=0).fit(X)
+    >>> round(model.inertia_)
+    79
     """
 
     _parameter_constraints = {

@@ -61,8 +61,11 @@ class LatentClassMixture(Clusterer, Search, MixedTableModel, DensityModel):
     periods : dict, default=None
         The period of each column that wraps round, by name or position: ``{"hour": 24}``.
     min_clusters : int, default=1
+        The fewest clusters to try.
     max_clusters : int, default=32
+        The most clusters to try.
     criterion : {"bic", "icl", "aic"}, default="bic"
+        The information criterion to minimise.
     n_init : int, default=16
         The number of starts, which is the size of the population.
     patience : int or "auto", default="auto"
@@ -81,18 +84,24 @@ class LatentClassMixture(Clusterer, Search, MixedTableModel, DensityModel):
     max_time : float, default=None
         Seconds after which the best model so far is returned, with a warning, as on Ctrl-C.
     max_iter : int, default=1000
+        The most steps that a run may take.
     tol : float, default=1e-6
         The final EM stops when a step changes the mean log-likelihood by less than this.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     n_clusters_ : int
+        The number of clusters found.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     columns_ : list of dict, or None if all columns are plain numbers
         Each column's `name`, `kind`, `levels` and `period`.
     weights_ : ndarray of shape (n_clusters,)
@@ -100,6 +109,7 @@ class LatentClassMixture(Clusterer, Search, MixedTableModel, DensityModel):
     category_probabilities_ : dict of ndarray of shape (n_clusters, n_levels)
         For each category, by name or else position, the probabilities of its levels.
     means_, variances_ : ndarray of shape (n_clusters, n_numbers)
+        The Gaussian of each class in each column of numbers.
     directions_, concentrations_ : ndarray of shape (n_clusters, n_periodic)
         A direction is in the column's own unit.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
@@ -111,7 +121,12 @@ class LatentClassMixture(Clusterer, Search, MixedTableModel, DensityModel):
     lower_bound_ : float
         The mean log-likelihood at the last step.
     converged_ : bool
-    n_iter_, n_search_rows_ : int
+        Whether the steps met their tolerance.
+    n_iter_ : int
+        The number of steps of the final EM.
+    n_search_rows_ : int
+        The number of rows that the search saw. A search on a sample passes over any category that
+        has fewer than 50 rows for each level, though the final EM on all rows uses it.
 
     Examples
     --------

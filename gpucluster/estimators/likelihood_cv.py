@@ -22,26 +22,34 @@ class LikelihoodCV(Clusterer, Search, MixtureModel):
     Parameters
     ----------
     max_clusters : int, default=20
+        The most clusters to try.
     cv : int, default=10
         The number of folds; with fewer rows than that, each row is a fold.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+        The form of the covariances, as in scikit-learn.
     n_init : int, default=3
         K-means runs for each fold; EM starts from the best.
     reg_covar : float, default=None
         Added to every variance. None adds 1e-6 of each column's squared scale.
     max_iter : int, default=100
+        The most steps that a run may take.
     tol : float, default=1e-3
-        Limits of each EM run, as in `GaussianMixture`. A rise below `tol` is no rise.
+        The tolerance of each EM run. A held-out gain below it counts as none.
     search_size : int, "auto" or None, default="auto"
         Search on a weighted sample of about this many rows; None searches on all.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     n_clusters_ : int
+        The number of clusters found.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     weights_, means_, covariances_ : ndarray
         The mixture, refitted on all rows, with the other attributes of `GaussianMixture`.
     criterion_by_k_ : dict
@@ -49,6 +57,21 @@ class LikelihoodCV(Clusterer, Search, MixtureModel):
     history_ : ndarray
         The lowest of those after each k.
     n_search_rows_ : int
+        The number of rows that the search saw.
+
+    Notes
+    -----
+    This is the baseline of the `GAKREM` paper. It trains on all folds but one and tests on that
+    one, where the paper's text has the reverse.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import LikelihoodCV
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0], [0, 12]], random_state=0)
+    >>> model = LikelihoodCV(cv=5, random_state=0).fit(X)
+    >>> model.n_clusters_
+    3
     """
 
     _parameter_constraints = {

@@ -39,13 +39,18 @@ class ProbabilityAccumulation(Clusterer):
         With more nodes than this, or more than 262,144 rows (fewer beyond 128 columns), a sample
         is linked. Every other row, like a new one, joins the group that its clusters vote for.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     n_clusters_ : int
+        The number of clusters found.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The means of the groups. They play no part in `predict`.
     linkage_ : ndarray of shape (n_linked_rows_ - 1, 4)
@@ -56,6 +61,28 @@ class ProbabilityAccumulation(Clusterer):
     See Also
     --------
     aggregate : The consensus of partitions that you already have.
+
+    Notes
+    -----
+    It needs gaps between the groups. Without them the cut takes off an outlier and leaves the rest
+    whole, and `AutoCluster` is the better choice.
+
+    The published method cuts at "the big jump". The widest gap of all does not reproduce its worked
+    example, which is why cuts made mostly of single rows are passed over. The spanning tree is the
+    one that the dense formula gives. For a row outside the tree, each of its clusters backs the
+    group that holds most of that cluster's rows, with a vote of its gain times that share.
+
+    References
+    ----------
+    "Clustering aggregation by probability accumulation", Pattern Recognition, 2009.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_moons
+    >>> from gpucluster import ProbabilityAccumulation
+    >>> X, _ = make_moons(400, noise=0.04, random_state=0)
+    >>> ProbabilityAccumulation(random_state=0).fit(X).n_clusters_
+    2
     """
 
     _parameter_constraints = {
@@ -166,6 +193,7 @@ def aggregate(
 
     Examples
     --------
+    >>> from gpucluster import aggregate
     >>> aggregate([[0, 0, 1, 1, 2, 2, 2], [0, 1, 0, 1, 1, 2, 2]], n_features=1).tolist()
     [0, 0, 0, 0, 1, 2, 2]
     """

@@ -17,25 +17,48 @@ class RefineEM(SubsampleModel):
     Parameters
     ----------
     n_components : int, default=2
+        The number of components.
     n_subsamples : int, default=40
+        The number of small samples.
     subsample_size : int, default=None
         None is 4 x n_components x (n_features + 1), kept between 60 and 2,000. A group too small
         to show in the samples is found only if k-means finds it.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+        The form of the covariances, as in scikit-learn.
     reg_covar : float, default=None
         Added to every variance. None adds 1e-6 of each column's squared scale.
     max_iter : int, default=300
+        The most steps that a run may take.
     tol : float, default=1e-4
-        Limits of the final EM, as in `GaussianMixture`.
+        The tolerance of the final EM, as in `GaussianMixture`.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     weights_, means_, covariances_ : ndarray
         The mixture, with the other attributes of `GaussianMixture`.
+
+    Notes
+    -----
+    Unlike the published method, it starts each sample from its own k-means, and not from shared
+    centres, and it picks the smoothed solution with the least sum of squares. It shrinks
+    covariances and guards small groups as `CrossEntropyEM` does.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> from gpucluster import RefineEM
+    >>> X, _ = make_blobs(150, centers=[[0, 0], [12, 0]], random_state=0)
+    >>> model = RefineEM(2, n_subsamples=8, random_state=0).fit(X)
+    >>> model.weights_.round(2).tolist()
+    [0.5, 0.5]
     """
 
     def __init__(

@@ -31,6 +31,24 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         `RobustScaler` or `MinMaxScaler` may come before it.
     path : str or path-like
         Used as it is: no suffix is added.
+
+    Raises
+    ------
+    TypeError
+        If only pickle could store the model: it is a subclass, or has another kind of step, or has
+        an arbitrary object as a parameter.
+    ValueError
+        If its parameters are not finite.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from gpucluster import KMeans, load, save
+    >>> model = KMeans(2, init=[[0], [9]]).fit([[0], [1], [9]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/my.model")
+    ...     load(f"{folder}/my.model").predict([[2], [8]]).tolist()
+    [0, 1]
     """
     if not isinstance(final_step(model), Estimator):
         raise TypeError(
@@ -57,6 +75,11 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that `save` or ``gpucluster fit --model`` wrote. The file runs no code.
 
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
     Returns
     -------
     estimator or Pipeline
@@ -67,6 +90,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     ValueError
         If the file is not a model, is cut off or damaged, has parameters that are not finite, or
         needs a newer gpucluster.
+
+    See Also
+    --------
+    save : Writes the file, and has an example of both.
     """
     with Path(path).open("rb") as file:
         try:

@@ -19,7 +19,9 @@ def overview(model: Any, X: Any, *, figure: Figure | None = None, **options: Any
     Parameters
     ----------
     model : fitted estimator or pipeline
+        The fitted model.
     X : array-like of shape (n_samples, n_features)
+        The rows to draw.
     figure : Figure, default=None
         An empty figure to fill.
     **options
@@ -28,6 +30,14 @@ def overview(model: Any, X: Any, *, figure: Figure | None = None, **options: Any
     Returns
     -------
     Figure
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import KMeans, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> model = KMeans(3, random_state=0).fit(X)
+    >>> figure = plot.overview(model, X)
     """
     if figure is None:
         from matplotlib import pyplot

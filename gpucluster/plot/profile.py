@@ -39,9 +39,11 @@ def profiles(
     Parameters
     ----------
     model : fitted estimator or pipeline
+        The fitted model.
     X : array-like of shape (n_samples, n_features)
         Anything that `gpucluster.describe` takes.
     ax : Axes, default=None
+        The axes to draw on. None makes new ones.
     max_columns : int, default=12
         Each cluster in turn, from the largest, adds the column that most sets it apart.
     max_clusters : int, default=30
@@ -50,6 +52,14 @@ def profiles(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import KMeans, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> model = KMeans(3, random_state=0).fit(X)
+    >>> ax = plot.profiles(model, X)
     """
     if min(max_columns, max_clusters) < 1:
         raise ValueError("max_columns or max_clusters is below 1. Draw at least one of each.")

@@ -14,12 +14,22 @@ def history(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model : fitted estimator with `history_`
+    model : estimator
+        A fitted model that has `history_`.
     ax : Axes, default=None
+        The axes to draw on. None makes new ones.
 
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import GeneticKMeans, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> model = GeneticKMeans(3, random_state=0).fit(X)
+    >>> ax = plot.history(model)
     """
     costs = np.asarray(require(model, "history_", "Fit a search, such as GAKREM.").history_)
     ax = prepare(ax, "Search history", "generation", "best cost (lower is better)")
@@ -32,14 +42,26 @@ def history(model: Any, *, ax: Axes | None = None) -> Axes:
 def criterion(model: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the criterion at each number of components tried, and ring the number chosen.
 
+    Values far above the lowest run off the top. An `AutoCluster` is drawn by its `mixture_`.
+
     Parameters
     ----------
-    model : fitted estimator with `criterion_by_k_`
+    model : estimator
+        A fitted model that has `criterion_by_k_`.
     ax : Axes, default=None
+        The axes to draw on. None makes new ones.
 
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import LikelihoodCV, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> model = LikelihoodCV(cv=3, random_state=0).fit(X)
+    >>> ax = plot.criterion(model)
     """
     search = require(model, "criterion_by_k_", "Fit GeneticGaussianMixture.")
     values = dict(sorted(search.criterion_by_k_.items()))

@@ -50,9 +50,11 @@ def clusters(
     Parameters
     ----------
     model : fitted estimator, or a pipeline that scales the columns before one
+        The fitted model.
     X : array-like of shape (n_samples, n_features)
         Anything that the model can label.
     ax : Axes, default=None
+        The axes to draw on. None makes new ones.
     columns : one or two names or positions, default=None
         The columns to draw. None projects more than two. One column gives a histogram.
         The points of a level are spread a little, so that they do not hide each other.
@@ -67,6 +69,30 @@ def clusters(
     Returns
     -------
     Axes
+
+    Notes
+    -----
+    Outliers are grey crosses, and up to 200 clusters are numbered. Ellipses are projected with the
+    rows if there are at most 20.
+
+    Principal components are those of the standardised columns. The separating plane is made of
+    Fisher's discriminants, sought among the clusters' means and ten principal components. If under
+    80% of a point's neighbours in that plane are of its own cluster, "auto" draws t-SNE of the
+    discriminant scores of about 2,000 rows, which takes some seconds.
+
+    A projection encodes categories, and fills a missing value with its cluster's mean. A row is
+    left out if it lacks a column that is drawn as it is.
+
+    Of a large table, up to twenty times `max_points` rows are labelled and then thinned, keeping
+    about 30 or more of each cluster among them.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import KMeans, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> model = KMeans(3, random_state=0).fit(X)
+    >>> ax = plot.clusters(model, X, columns=["petal length (cm)", "sepal width (cm)"])
     """
     if max_points < 1:
         raise ValueError(f"max_points is {max_points}. Draw at least one point.")

@@ -14,14 +14,24 @@ def merge_tree(model: Any, *, ax: Axes | None = None, max_leaves: int = 40) -> A
 
     Parameters
     ----------
-    model : fitted estimator with `linkage_`
+    model : estimator
+        A fitted model that has `linkage_`.
     ax : Axes, default=None
+        The axes to draw on. None makes new ones.
     max_leaves : int, default=40
         A larger tree is drawn down to this many branches.
 
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import ProbabilityAccumulation, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> model = ProbabilityAccumulation(random_state=0).fit(X)
+    >>> ax = plot.merge_tree(model)
     """
     owner = require(model, "linkage_", "Fit AutoCluster or ProbabilityAccumulation.")
     linkage = np.array(owner.linkage_, np.float64)

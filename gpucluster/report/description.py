@@ -28,12 +28,30 @@ SHORT_HEADING, BARE_HEADING = "what sets it apart, as mean (difference)", "what 
 
 @dataclass(frozen=True)
 class Trait:
-    """A column of numbers whose mean in a cluster differs from that of the other rows."""
+    """A column of numbers whose mean in a cluster differs from that of the other rows.
+
+    Attributes
+    ----------
+    column : str
+        The column's name.
+    mean : float
+        Its mean in the cluster.
+    others : float
+        Its mean in the other rows.
+    effect : float
+        The difference of the two, in standard deviations of the column.
+
+    Examples
+    --------
+    >>> from gpucluster.report import Trait
+    >>> print(Trait("spend", mean=50.0, others=10.0, effect=2.0))
+    spend 50.0 (+40.0)
+    """
 
     column: str
     mean: float
     others: float
-    effect: float  # their difference, in standard deviations of the column
+    effect: float
 
     def __str__(self) -> str:
         mean, _, difference = figures([self.mean, self.others], 3, also=[self.mean - self.others])
@@ -44,7 +62,14 @@ class Trait:
 
 @dataclass(frozen=True)
 class Phase(Trait):
-    """A periodic column. Its means are mean directions."""
+    """A periodic column. Its means are mean directions.
+
+    Examples
+    --------
+    >>> from gpucluster.report import Phase
+    >>> print(Phase("hour", mean=23.5, others=12.0, effect=2.0))
+    hour around 23.5
+    """
 
     def __str__(self) -> str:
         return f"{_titled(self.column)} around {figures([self.mean], 3)[0]}"
@@ -52,7 +77,25 @@ class Phase(Trait):
 
 @dataclass(frozen=True)
 class Value:
-    """A value that a larger share of a cluster's rows have than of the other rows."""
+    """A value that a larger share of a cluster's rows have than of the other rows.
+
+    Attributes
+    ----------
+    column : str
+        The column's name.
+    value : str
+        The value, as text.
+    share : float
+        The share of the cluster's rows that have it.
+    others : float
+        The share of the other rows that have it.
+
+    Examples
+    --------
+    >>> from gpucluster.report import Value
+    >>> print(Value("town", "Ely", share=0.9, others=0.2))
+    town: Ely, 90%
+    """
 
     column: str
     value: str
@@ -65,7 +108,14 @@ class Value:
 
 @dataclass(frozen=True)
 class Level(Value):
-    """Such a value of a category that was clustered on. Missing values are not counted."""
+    """Such a value of a category that was clustered on. Missing values are not counted.
+
+    Examples
+    --------
+    >>> from gpucluster.report import Level
+    >>> print(Level("contract", "monthly", share=0.94, others=0.31))
+    contract: monthly, 94% against 31%
+    """
 
     def __str__(self) -> str:
         return f"{super().__str__()} against {percent(self.others)}"
@@ -73,22 +123,70 @@ class Level(Value):
 
 @dataclass(frozen=True)
 class Cluster:
-    """One cluster. Each list has the most telling entry first."""
+    """One cluster. Each list has the most telling entry first.
+
+    Attributes
+    ----------
+    cluster : int
+        Its label.
+    size : int
+        The number of its rows in X.
+    share : float
+        Its share of the rows.
+    stability : float or None
+        Its entry in the model's `stability_`, if the model has one.
+    nearest : int or None
+        The cluster whose centre is nearest.
+    traits : list of Trait or Value
+        Up to five of the columns that were clustered on, which set it apart.
+    extra : list of Trait or Value
+        The same among the other columns. A column of text gives its most over-represented value.
+    typical_rows : list of int
+        The positions of the three rows nearest to its centre.
+    examples : list of str
+        Their text, from the wordiest extra column whose rows mostly differ.
+
+    Examples
+    --------
+    >>> from gpucluster import KMeans, describe
+    >>> X = [[9], [10], [12], [49], [50], [52]]
+    >>> found = describe(KMeans(2, init=[[0], [60]]).fit(X), X)
+    >>> found.clusters[1].size, found.clusters[1].typical_rows
+    (3, [4, 3, 5])
+    """
 
     cluster: int
     size: int
     share: float
     stability: float | None
-    nearest: int | None  # the cluster whose centre is nearest
-    traits: list[Trait | Value]  # among the columns that were clustered on
-    extra: list[Trait | Value]  # among the others
-    typical_rows: list[int]  # positions of the rows nearest to its centre
-    examples: list[str]  # their text
+    nearest: int | None
+    traits: list[Trait | Value]
+    extra: list[Trait | Value]
+    typical_rows: list[int]
+    examples: list[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description:
-    """What sets each cluster apart. Rows labelled -1 are counted, and otherwise left out."""
+    """What sets each cluster apart. Rows labelled -1 are counted, and otherwise left out.
+
+    Attributes
+    ----------
+    clusters : list of Cluster
+        A record for each cluster, in the order of their labels.
+    n_outliers : int
+        The number of rows labelled -1.
+    columns : list of str
+        The names of the columns of `means` and `scores`.
+
+    Examples
+    --------
+    >>> from gpucluster import KMeans, describe
+    >>> X = [[9], [10], [12], [49], [50], [52]]
+    >>> found = describe(KMeans(2, init=[[0], [60]]).fit(X), X)
+    >>> found.to_frame("polars")["size"].to_list()
+    [3, 3]
+    """
 
     clusters: list[Cluster]
     n_outliers: int
@@ -102,7 +200,7 @@ class Description:
 
     @cached_property
     def means(self) -> np.ndarray:
-        """Of shape (n_clusters, n_features). NaN marks a category, or a cluster with no value."""
+        """Each cluster's mean in each column. NaN marks a category, or a cluster with no value."""
         means = self._sums.means()
         for j, angles in self._levels.angles.items():
             means[:, j] = angles.direction(angles.waves.totals)

@@ -29,6 +29,7 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
     Parameters
     ----------
     model : fitted estimator, or a pipeline that ends in one
+        The fitted model.
     X : array-like of shape (n_samples, n_features)
         Anything that the model can label. It is read a block at a time, and figures are in its
         units. If the model was fitted on named columns, a frame's other columns count as `extra`.
@@ -40,6 +41,37 @@ def describe(model: Any, X: Any, *, extra: Any = None) -> Description:
     -------
     Description
         It prints as a table, shows as one in a notebook, and has `to_frame`.
+
+    Notes
+    -----
+    Columns and values are ranked by their correlation r with being in the cluster. To be reported,
+    a mean has to differ by 0.2 standard deviations, and a value's share by 10 points, in at least
+    three rows. After a cluster's first trait, r times the square root of the number of rows must
+    also be 4 or more. A cluster that lies amid the others may have no such column. It is then given
+    the column in which the others are farthest from it.
+
+    Distances are the model's own for a model of centres, after any scaler. For a mixture or
+    `AutoCluster`, columns are standardised. The centre of a curved cluster may lie outside it, and
+    its typical rows are then those on the inside of the curve. Missing values are passed over, and
+    a row with fewer of them counts as more typical.
+
+    Whole numbers in an extra column count as amounts or as names, whichever tells more. Text with
+    over 2,000 distinct values gives only examples. Printed text loses its control characters, and
+    markup is shown as text.
+
+    Columns without names are counted from 1. Over 20 dense columns that have no names, or pandas'
+    0, 1, 2, are taken for a vector, and printing then shows examples in place of traits. A column
+    that a pipeline encodes is reported once.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from gpucluster import KMeans, describe
+    >>> shoppers = pl.DataFrame({"spend": [9, 10, 11, 49, 50, 51]})
+    >>> model = KMeans(2, init=[[0], [60]]).fit(shoppers)
+    >>> found = describe(model, shoppers, extra={"town": ["Ayr"] * 3 + ["Ely"] * 3})
+    >>> print(found.clusters[1].traits[0], "|", found.clusters[1].extra[0])
+    spend 50.0 (+40.0) | town: Ely, 100%
     """
     if getattr(extra, "ndim", 1) > 1 and not hasattr(extra, "columns"):
         raise TypeError("extra is a matrix. Name its columns, in a frame or a mapping.")

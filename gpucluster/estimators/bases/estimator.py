@@ -181,7 +181,7 @@ class Estimator(BaseEstimator, ABC):
     ) -> Iterator[Rows]:
         """Check X and open it on the backend. New rows are read as the training rows were.
 
-        Rows for `filling` may have holes, and are not centred, so that the rest keep every bit.
+        Rows for `filling` may have missing values. They are not centred, so the rest stay exact.
         """
         if not fitting:
             check_is_fitted(self)

@@ -29,7 +29,7 @@ class MixtureModel(DensityModel):
             return rows.collect(lambda tile: -tile.gaussian_rows(mixture).costs[0])
 
     def impute(self, X: Any) -> Array:
-        """Return a copy of X with each missing cell at its mean, given the cells that its row has.
+        """Return a copy of X with each missing value at its mean, given the rest of its row.
 
         A row with no value gets the mixture's mean. This works whatever `missing` says.
         """
