@@ -38,6 +38,13 @@ def main(folder: Path) -> None:
     right.set_title(f"and {model.n_clusters_} among the Palmer penguins", loc="left")
     figure.savefig(folder / "clusters.png", dpi=100)
 
+    figure = Figure((12, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    columns = ["flipper_length_mm", "bill_length_mm"]
+    plot.clusters(model, penguins, ax=left, columns=columns, ellipses=False)
+    plot.profiles(model, penguins, ax=right)
+    figure.savefig(folder / "tutorial.png", dpi=80)
+
 
 if __name__ == "__main__":
     main(Path(sys.argv[1] if len(sys.argv) > 1 else "."))
