@@ -1,7 +1,7 @@
 """Speed beside the fastest peers in the same run. Prints Markdown tables.
 
     python benchmarks/speed.py                    memory, steps, fits and first runs
-    python benchmarks/speed.py kmeans             default fits of every shape: half an hour
+    python benchmarks/speed.py kmeans             default fits of every shape: many minutes
     python benchmarks/speed.py kmeans --n 20000 --d 16 128 --overlapping --without scikit-learn
     python benchmarks/speed.py batches sizes      batched_kmeans, and limits on size
     python benchmarks/speed.py grid               steps of every shape, for 1 model and for 64

@@ -21,6 +21,8 @@ ROWS, WIDTHS, CLUSTERS = [2_000, 20_000, 200_000, 2_000_000], [2, 16, 128, 768],
 MOST_VALUES, MOST_WORK = 3e8, 5e9
 """Larger cells take the peers many minutes. Work is rows x clusters x (columns + 16)."""
 MOST_SEEDS = 9
+LONG_FIT = 1.5
+"""Seconds. A shorter fit gets three seeds or more, as the number of steps varies twofold."""
 
 
 def decaying_spectrum(n_rows: int, n_features: int, n_groups: int = 1000) -> np.ndarray:
@@ -93,7 +95,9 @@ class Fitted:
             fit(X[: max(2000, 4 * k)], k, 0)  # loads the code
         settle()
         times, results = [], []
-        while len(times) < MOST_SEEDS and sum(times) < budget:
+        while len(times) < MOST_SEEDS and (
+            sum(times) < budget or (len(times) < 3 and times[0] < LONG_FIT)
+        ):
             start = time.perf_counter()
             results.append(fit(X, k, len(times)))
             times.append(time.perf_counter() - start)
