@@ -232,11 +232,9 @@ class KMeans(EncodedCentreModel, Incremental, Search):
         starts = initial_centres(sample, init, self.n_clusters, n_init, rng)
         with self._schedule(self.max_iter, self.tol) as schedule:
             if limits is None:
-                run = lloyd(sample, starts, schedule)
-                costs = (
-                    sample.assign(run.state).squares.sum(axis=1) if len(starts) > 1 else np.zeros(1)
-                )
-                best = int(costs.argmin())
+                run, best = lloyd(sample, starts, schedule), 0
+                if len(starts) > 1:
+                    best = int(sample.assign(run.state).squares.sum(axis=1).argmin())
                 sums = self._keep(rows, run.state[best : best + 1], label=True)
                 n_iter, converged = run.n_iter[best], run.converged[best]
             else:

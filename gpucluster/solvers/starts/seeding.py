@@ -29,9 +29,7 @@ def seeding_sample(rows: Rows, n_clusters: int, rng: np.random.Generator) -> Res
     )
     size = min(affordable, max(FEWEST_ROWS, AMPLE_PER_CLUSTER * n_clusters))
     work = rows.n_rows * n_clusters * (rows.n_features + 16)
-    if rows.n_rows <= min(affordable, 2 * size) or (
-        rows.n_rows <= affordable and work < SAMPLING_WORK
-    ):
+    if rows.n_rows <= affordable and (rows.n_rows <= 2 * size or work < SAMPLING_WORK):
         size = rows.n_rows
     size = max(size, FEWEST_PER_CLUSTER * n_clusters)
     return importance_sample(rows, size, rng, n_clusters, own_units=False)
