@@ -24,7 +24,7 @@ MODULES = (
 OTHER_SUBJECTS = ("minibatch", "bayesian", "array_api")
 
 
-class Tally:
+class Outcomes:
     """A pytest plugin that counts the cases of each test function."""
 
     def __init__(self) -> None:
@@ -40,17 +40,17 @@ class Tally:
 def main() -> None:
     sklearn.cluster.KMeans = gpucluster.KMeans
     sklearn.mixture.GaussianMixture = gpucluster.GaussianMixture
-    tally, chosen = Tally(), " and ".join(f"not {subject}" for subject in OTHER_SUBJECTS)
+    outcomes, chosen = Outcomes(), " and ".join(f"not {subject}" for subject in OTHER_SUBJECTS)
     with tempfile.TemporaryDirectory() as root:  # away from this project's pytest settings
         options = ["-q", "--tb=no", "-rN", "--disable-warnings", "--rootdir", root, "-k", chosen]
-        status = pytest.main([*options, *sys.argv[1:], "--pyargs", *MODULES], [tally])
+        status = pytest.main([*options, *sys.argv[1:], "--pyargs", *MODULES], [outcomes])
     if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
         sys.exit(status)
     print()
     print_header("test", "cases that fail")
-    for name, count in (+tally.failed).items():
-        print_row(f"`{name}`", f"{count} of {tally.run[name]}")
-    n_run, n_failed = tally.run.total(), tally.failed.total()
+    for name, count in (+outcomes.failed).items():
+        print_row(f"`{name}`", f"{count} of {outcomes.run[name]}")
+    n_run, n_failed = outcomes.run.total(), outcomes.failed.total()
     print(f"\n{n_run - n_failed} of the {n_run} cases of scikit-learn {sklearn.__version__} pass.")
 
 

@@ -30,11 +30,11 @@ def with_missing(X, share, seed):
 
 
 def mixtures(X, k, seed):
-    holed = with_missing(X, SHARE, seed)
+    incomplete = with_missing(X, SHARE, seed)
     model = GaussianMixture(k, missing="use", backend="cpu", random_state=seed)
     imputers = SimpleImputer(), IterativeImputer(random_state=seed)
-    filled = [imputer.fit_transform(holed) for imputer in imputers]
-    return [model.fit_predict(rows) for rows in (X, holed, *filled)]
+    filled = [imputer.fit_transform(incomplete) for imputer in imputers]
+    return [model.fit_predict(rows) for rows in (X, incomplete, *filled)]
 
 
 def auto(X, k, seed):
@@ -54,7 +54,7 @@ def compare(label, columns, folder, n_seeds):
 
 
 def speed():
-    print_header("fit", "rows", "missing", "groups", "complete, ms", "with holes, ms", "ratio")
+    print_header("fit", "rows", "missing", "groups", "complete, ms", "incomplete, ms", "ratio")
     for n, d, share in SHAPES:
         for estimator, k, overlapping in [
             (GaussianMixture, 3, False),
@@ -67,9 +67,9 @@ def speed():
             fits = [partial(model.fit, rows) for rows in (X, with_missing(X, share, 0))]
             for fit in fits:
                 fit()  # compiles the kernels
-            whole, holed = (1000 * seconds(fit, 0.7) for fit in fits)
+            whole, incomplete = (1000 * seconds(fit, 0.7) for fit in fits)
             groups = f"{k} {'overlapping' if overlapping else 'apart'}"
-            figures = map(figure, (whole, holed, holed / whole))
+            figures = map(figure, (whole, incomplete, incomplete / whole))
             print_row(f"`{estimator.__name__}`", f"{n:,} x {d}", f"{share:.0%}", groups, *figures)
 
 

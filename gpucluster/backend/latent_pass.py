@@ -38,14 +38,15 @@ class LatentPass:
 
         def of_tile(rows: slice) -> LatentSums:
             statistics, weights = self.statistics(rows), self._weights(rows)
-            shares = self._joint(statistics, factors, unused)
-            peak = shares.max(axis=1, keepdims=True)
-            shares -= peak
-            xp.exp(xp.maximum(shares, LEAST_LOG, out=shares), out=shares)
-            total = shares.sum(axis=1, keepdims=True)
-            shares *= weights / total
+            responsibilities = self._joint(statistics, factors, unused)
+            peak = responsibilities.max(axis=1, keepdims=True)
+            responsibilities -= peak
+            xp.maximum(responsibilities, LEAST_LOG, out=responsibilities)
+            xp.exp(responsibilities, out=responsibilities)
+            total = responsibilities.sum(axis=1, keepdims=True)
+            responsibilities *= weights / total
             log_likelihood = ((peak + xp.log(total))[:, 0] * weights).sum(axis=1)
-            return LatentSums(log_likelihood, None, self._totals(statistics, shares))
+            return LatentSums(log_likelihood, None, self._totals(statistics, responsibilities))
 
         sums = reduce(operator.add, self._tiles(of_tile, unused.size))
         totals = sums.totals * (unused == 0)
@@ -62,8 +63,8 @@ class LatentPass:
         slots = self.backend.xp.arange(n_slots)[:, None]
 
         def of_tile(rows: slice) -> Array:
-            shares = (labels[:, None, rows] == slots) * self._weights(rows)
-            return self._totals(self.statistics(rows), shares)
+            responsibilities = (labels[:, None, rows] == slots) * self._weights(rows)
+            return self._totals(self.statistics(rows), responsibilities)
 
         return reduce(operator.add, self._tiles(of_tile, len(labels) * n_slots))
 
@@ -125,10 +126,10 @@ class LatentPass:
         joint += unused
         return joint
 
-    def _totals(self, statistics: Any, shares: Array) -> Array:
-        flat = shares.reshape(-1, shares.shape[2])
+    def _totals(self, statistics: Any, responsibilities: Array) -> Array:
+        flat = responsibilities.reshape(-1, responsibilities.shape[2])
         totals = flat @ statistics.T if self._is_dense else statistics.column_sums(flat.T).T
-        return totals.reshape(*shares.shape[:2], -1)
+        return totals.reshape(*responsibilities.shape[:2], -1)
 
     def _weights(self, rows: slice) -> Array:
         if self.block.weights is None:

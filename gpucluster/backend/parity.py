@@ -59,7 +59,7 @@ class MadeSums(Record):
         P, K, d, _ = covariances.shape
         counts = rng.uniform(1, 50, (P, K)) * active
         counts[-1, -1] = 0  # an empty cluster
-        # The first model hardly moves, and each has a component wild enough to be tamed.
+        # The first model hardly moves, and each has a component so wide that it must be tamed.
         shifts = rng.normal(size=(P, K, d)) * np.where(np.arange(P), 1, 1e-3)[:, None, None]
         spreads = covariances * np.where(np.arange(K) == K - 2, 1e9, 1)[:, None, None]
         second = counts[..., None, None] * (spreads + shifts[..., None] * shifts[..., None, :])

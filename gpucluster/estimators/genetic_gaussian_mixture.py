@@ -9,7 +9,7 @@ from gpucluster.data.resolution import resolution_floor
 from gpucluster.estimators.bases.estimator import (
     Clusterer,
     Search,
-    require_rows,
+    size_range,
     warn_if_at_cap,
     warn_if_empty,
     warn_out_of_time,
@@ -212,11 +212,7 @@ class GeneticGaussianMixture(Clusterer, Search, MixtureModel):
         self.history_, self.criterion_by_k_ = found.history, found.by_size
 
     def _space(self, rows: Rows) -> MixtureSpace:
-        least = self.n_components or self.min_clusters
-        most = self.n_components or self.max_clusters
-        if least > most:
-            raise ValueError(f"min_clusters={least} exceeds max_clusters={most}. Lower it.")
-        require_rows(rows, "n_components" if self.n_components else "min_clusters", least)
+        least, most = size_range(rows, self.n_components, self.min_clusters, self.max_clusters)
 
         names = self.covariance_type
         if isinstance(names, str):

@@ -17,6 +17,7 @@ from gpucluster.estimators.bases.estimator import (
     Clusterer,
     Search,
     require_rows,
+    size_range,
     warn_if_at_cap,
     warn_if_empty,
     warn_out_of_time,
@@ -249,11 +250,7 @@ class LatentClassMixture(Clusterer, Search, MixedTableModel, DensityModel):
     def _search(
         self, rows: Rows, prior: Prior, schedule: Schedule, rng: np.random.Generator
     ) -> Array:
-        least = self.n_components or self.min_clusters
-        most = self.n_components or self.max_clusters
-        if least > most:
-            raise ValueError(f"min_clusters={least} exceeds max_clusters={most}. Lower it.")
-        require_rows(rows, "n_components" if self.n_components else "min_clusters", least)
+        least, most = size_range(rows, self.n_components, self.min_clusters, self.max_clusters)
         sample = self._search_rows(rows, rng, ROWS_PER_COMPONENT * most)
         most = max(least, min(most, sample.n_rows // 2))
         rows.backend.require(

@@ -122,8 +122,8 @@ def remove(
     """Empty ``counts[p]`` classes of model p, in place: by choice, those whose rows lose least."""
     for done in range(counts.max()):
         (p,) = np.nonzero(counts > done)
-        shares = posteriors(np, joint[p])[0]
-        losses = -np.log(np.maximum(1 - shares, 1e-12)).sum(axis=2) + 1e-9
+        responsibilities = posteriors(np, joint[p])[0]
+        losses = -np.log(np.maximum(1 - responsibilities, 1e-12)).sum(axis=2) + 1e-9
         losses *= rng.lognormal(sigma=0.7, size=losses.shape)
         slots = np.where(totals[p, :, 0] > 0, losses, np.inf).argmin(axis=1)
         totals[p, slots], joint[p, slots] = 0, -np.inf
@@ -137,14 +137,14 @@ def split(
     rng: np.random.Generator,
 ) -> None:
     """Halve ``counts[p]`` classes of model p, in place. Each half moves towards one of its rows."""
-    shares = posteriors(np, joint)[0]
+    responsibilities = posteriors(np, joint)[0]
     for done in range(counts.max()):
         (p,) = np.nonzero(counts > done)
         weights = totals[p, :, 0]
         needs = (weights / weights.max(axis=1, keepdims=True)) ** rng.choice([0.25, 2], (len(p), 1))
         whole, free = inverse_cdf(np, needs, rng.random((len(p), 1)))[:, 0], weights.argmin(axis=1)
-        rows = inverse_cdf(np, shares[p, whole], rng.random((len(p), 2)))
+        rows = inverse_cdf(np, responsibilities[p, whole], rng.random((len(p), 2)))
         half = totals[p, whole][:, None] / 2
         halves = (1 - SPLIT_PULL) * half + SPLIT_PULL * half[..., :1] * statistics[rows]
         totals[p, whole], totals[p, free] = halves[:, 0], halves[:, 1]
-        shares[p, free] = shares[p, whole]
+        responsibilities[p, free] = responsibilities[p, whole]

@@ -94,7 +94,7 @@ def split(
         (p,) = np.nonzero(counts > done)
         spreads = (variances_of(covariances)[p] / units**2).sum(axis=-1)
         # Some children insist on the widest, some try any, and some go by weight alone, lest
-        # a component of wild rows take every split.
+        # a component of outliers take every split.
         needs = weights[p] * spreads ** (rng.random((len(p), 1)) < 2 / 3)
         powers = rng.choice([0.5, 1, 4], (len(p), 1))
         i = _draw((needs / needs.max(axis=1, keepdims=True)) ** powers, rng)

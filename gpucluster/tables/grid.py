@@ -81,7 +81,7 @@ class GridTable(Table):
             )
         if top.header is None:
             say(f"{self.name} has no header. If {record} is one, pass --header.")
-        elif sample.tally(record).numbers:
+        elif sample.contents(record).numbers:
             say(f"Took {record} as the header. If it is data, pass --no-header.")
 
     def _read(self) -> Iterator[Batch]:

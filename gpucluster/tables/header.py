@@ -30,14 +30,14 @@ def find_top(sample: Sample, has_header: bool | None) -> Top:
     if not sample.numeric:
         return Top(*_stack(sample, 0))
     # A title may hold a number or two, but not as many as a full row does.
-    fullness = [sample.tally(r).numbers if _is_wide(sample, r) else 0 for r in records]
+    fullness = [sample.contents(r).numbers if _is_wide(sample, r) else 0 for r in records]
     first_full = fullness.index(max(fullness))
     if candidates := [i for i in range(first_full) if _could_name(sample, records[i])]:
-        header = max(candidates, key=lambda i: _merit(sample, i))
+        header = max(candidates, key=lambda i: _score(sample, i))
         header, start = _stack(sample, header)
         while _is_second_header(sample, records[start]):
             start += 1
-        numbers, words = sample.tally(records[header])
+        numbers, words = sample.contents(records[header])
         return Top(header, start, numbers >= words and not _is_run(sample, header))
     start = first_full
     while start and _is_data_with_gaps(sample, records[start - 1]):
@@ -81,20 +81,20 @@ def _could_name(sample: Sample, record: Record) -> bool:
     cells = record.cells
     if record.is_comment:
         fits = sample.width in (len(cells), len(cells) - (cells[0] == "#"))
-        return fits and sample.width > 1 and not sample.tally(record).numbers
+        return fits and sample.width > 1 and not sample.contents(record).numbers
     n_names = sum(map(bool, cells)) + (not cells[0] and 0 in sample.numeric)  # an unnamed index
     enough = 2 * n_names > len(sample.numeric) and _is_wide(sample, record)
-    return enough and sample.tally(record).words > 0
+    return enough and sample.contents(record).words > 0
 
 
-def _merit(sample: Sample, position: int) -> tuple[int, ...]:
+def _score(sample: Sample, position: int) -> tuple[int, ...]:
     """Rank a would-be header. A title has fewer cells, and units are few and short."""
     record = sample.records[position]
     n_names = len({cell for cell in record.cells if not UNIT.fullmatch(cell)})
     # Over a lone numeric column, a second line of words is more likely a row with a stray word.
     under_another = position > 0 and sample.records[position - 1].end == record.line
     suspect = under_another and len(sample.numeric) == 1 < sample.width
-    fits, numbers = record.reach <= sample.width, sample.tally(record).numbers
+    fits, numbers = record.reach <= sample.width, sample.contents(record).numbers
     return not record.is_comment, -numbers, fits, n_names, not suspect, position
 
 
@@ -124,7 +124,7 @@ def _spells_out(sample: Sample, above: Record, below: Record, last: Record) -> b
     if above.end != below.line or above.is_comment or above.reach != below.reach:
         return False
     if _is_json(last):
-        return 2 * sum(map(bool, names)) > len(names) and not sample.tally(above).numbers
+        return 2 * sum(map(bool, names)) > len(names) and not sample.contents(above).numbers
     short, long = ([len(cell.split()) for cell in record.cells] for record in (above, below))
     plain = len(set(names) - {""}) == len(names) > 2 and not any(map(is_number, names))
     return plain and max(long) > 3 and sum(long) >= 2 * sum(short)
@@ -132,7 +132,7 @@ def _spells_out(sample: Sample, above: Record, below: Record, last: Record) -> b
 
 def _is_second_header(sample: Sample, record: Record) -> bool:
     """Say whether a record under the header holds units or a rule, rather than a stray word."""
-    numbers, words = sample.tally(record)
+    numbers, words = sample.contents(record)
     if numbers or not words or sample.width == 1:
         return False
     beside = [cell for j, cell in enumerate(record.cells) if j not in sample.numeric]
@@ -142,7 +142,7 @@ def _is_second_header(sample: Sample, record: Record) -> bool:
 
 def _is_data_with_gaps(sample: Sample, record: Record) -> bool:
     spelt = any(record.cells[j] for j in sample.numeric if j < len(record.cells))
-    return spelt and _is_wide(sample, record) and not sample.tally(record).words
+    return spelt and _is_wide(sample, record) and not sample.contents(record).words
 
 
 def _is_run(sample: Sample, position: int) -> bool:

@@ -27,7 +27,7 @@ def starts_with(pattern: str, start: bytes) -> bool:
     return re.match(f"(?>{ASIDE})*+(?:{pattern})", text) is not None
 
 
-class Census:
+class SeenKeys:
     """The keys of the records so far. It refuses those that are past a limit."""
 
     def __init__(self, name: str) -> None:

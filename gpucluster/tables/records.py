@@ -19,8 +19,8 @@ from gpucluster.tables.json_text import (
     LINE_OF_RECORDS,
     LIST_OF_RECORDS,
     START_BYTES,
-    Census,
     Record,
+    SeenKeys,
     read_records,
     starts_with,
 )
@@ -59,22 +59,22 @@ class JsonTable(ColumnarTable):
         return super()._scan(typed)
 
     def _measure_lines(self) -> None:
-        census = Census(self.name)
+        seen = SeenKeys(self.name)
         with self.path.open(encoding=self._encoding) as file:
             while text := file.read(BLOCK_CHARACTERS) + file.readline():
-                census.add(text)
+                seen.add(text)
 
     def _rewrite(self, path: Path) -> Path:
         """Write regular JSON Lines. A key with values of several types gets them as text."""
-        kinds, census, texts, size = defaultdict(set), Census(self.name), [], 0
+        kinds, seen, texts, size = defaultdict(set), SeenKeys(self.name), [], 0
         for text, record in self._records():
             for key, value in record.items():
                 kinds[key].add(float if type(value) is int else type(value))
             texts.append(text.replace("\n", " "))
             if (size := size + len(text)) > BLOCK_CHARACTERS:
-                census.add("\n".join(texts))
+                seen.add("\n".join(texts))
                 texts, size = [], 0
-        census.add("\n".join(texts))
+        seen.add("\n".join(texts))
         mixed = {key for key, seen in kinds.items() if len(seen - {type(None)}) > 1}
         with path.open("w", encoding="ascii") as file:
             for _, record in self._records():

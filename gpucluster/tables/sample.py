@@ -36,7 +36,7 @@ class Record(NamedTuple):
         return quoted(" ".join(filter(None, self.cells)))
 
 
-class Tally(NamedTuple):
+class Contents(NamedTuple):
     """What a record holds in the numeric columns."""
 
     numbers: int
@@ -75,12 +75,14 @@ class Sample:
         gaps = [below.line > above.end for above, below in pairwise(self.records)]
         return sum(gaps) > 0.9 * len(gaps)
 
-    def tally(self, record: Record) -> Tally:
+    def contents(self, record: Record) -> Contents:
         cells = [
             (record.cells[j], unit) for j, unit in self.numeric.items() if j < len(record.cells)
         ]
         numbers = sum(_is_value(cell, unit) for cell, unit in cells)
-        return Tally(numbers, sum(cell.lower() not in self.missing for cell, _ in cells) - numbers)
+        return Contents(
+            numbers, sum(cell.lower() not in self.missing for cell, _ in cells) - numbers
+        )
 
 
 def _is_value(cell: str, unit: str | None = None) -> bool:

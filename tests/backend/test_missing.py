@@ -1,4 +1,4 @@
-"""The passes over rows with holes match the textbook formulas, taken row by row in float64."""
+"""The passes over incomplete rows match the textbook formulas, taken row by row in float64."""
 
 from dataclasses import replace
 

@@ -67,13 +67,13 @@ class Problem:
         scale = np.abs(expected).max() + 1
         assert_allclose(actual, expected, rtol=0, atol=self.tolerance * scale, equal_nan=False)
 
-    def check_moments(self, moments, p, shares, scatter):
+    def check_moments(self, moments, p, memberships, scatter):
         z = self.X[:, None] - self.centres.points[p]
-        self.close(moments.counts[p], shares.sum(axis=0))
-        self.close(moments.first[p], np.einsum("nk,nkd->kd", shares, z))
+        self.close(moments.counts[p], memberships.sum(axis=0))
+        self.close(moments.first[p], np.einsum("nk,nkd->kd", memberships, z))
         if scatter is not None:
             formula = "nk,nka,nkb->kab" if scatter == "full" else "nk,nka,nka->ka"
-            self.close(moments.second[p], np.einsum(formula, shares, z, z))
+            self.close(moments.second[p], np.einsum(formula, memberships, z, z))
 
 
 @pytest.fixture(params=[np.float32, np.float64])
@@ -87,10 +87,12 @@ def test_assign(problem, scatter):
     sums, scores = problem.run("assign", centres, scatter), problem.run("assign_rows", centres)
     for p in range(len(centres)):
         squares = problem.squares(p)
-        shares = np.eye(ACTIVE.shape[1])[squares.argmin(axis=1)] * problem.weights(p)[:, None]
-        problem.check_moments(sums.moments, p, shares, scatter)
-        problem.close(sums.squares[p], squares.min(axis=1) @ shares)
-        problem.close(sums.distances[p], (shares * cdist(problem.X, centres.anchors[p])).sum(0))
+        memberships = np.eye(ACTIVE.shape[1])[squares.argmin(axis=1)] * problem.weights(p)[:, None]
+        problem.check_moments(sums.moments, p, memberships, scatter)
+        problem.close(sums.squares[p], squares.min(axis=1) @ memberships)
+        problem.close(
+            sums.distances[p], (memberships * cdist(problem.X, centres.anchors[p])).sum(0)
+        )
         assert_array_equal(scores.labels[p], squares.argmin(axis=1))
         problem.close(scores.costs[p], squares.min(axis=1))
 

@@ -10,18 +10,18 @@ from tests.catalogue import blobs
 COMPLETE, GROUPS = blobs(150, 4, 3)
 X = np.where(np.random.default_rng(0).random(COMPLETE.shape) < 0.2, np.nan, COMPLETE)
 X[7] = np.nan
-EMPTY, HOLED = np.isnan(X).all(axis=1), np.isnan(X).any(axis=1)
+EMPTY, INCOMPLETE = np.isnan(X).all(axis=1), np.isnan(X).any(axis=1)
 KMEANS = ["--method", "kmeans", "-k", "3"]
 
 
 @pytest.fixture(autouse=True)
-def holes(tmp_path):
+def incomplete_file(tmp_path):
     pd.DataFrame(X, columns=[*"abcd"]).assign(note="n").to_csv(tmp_path / "t.csv", index=False)
 
 
 def test_rows_with_missing_are_dropped_unasked_and_the_option_is_named(command):
     assert "--missing use labels" in command.succeeds("fit", "t.csv", *KMEANS, "-o", "o.npy").err
-    np.testing.assert_array_equal(np.load("o.npy") == -2, HOLED)
+    np.testing.assert_array_equal(np.load("o.npy") == -2, INCOMPLETE)
 
 
 @pytest.mark.slow_for("auto", "genetic")
@@ -34,14 +34,14 @@ def test_every_row_with_a_value_is_labelled(method, command):
     assert adjusted_rand_score(GROUPS[~EMPTY], labels[~EMPTY]) == 1
     assert summary["n_missing"] == EMPTY.sum()
     for cluster in summary["clusters"]:
-        assert not HOLED[np.array(cluster["typical_rows"]) - 1].any()
+        assert not INCOMPLETE[np.array(cluster["typical_rows"]) - 1].any()
         trait = cluster["traits"][0]
         own = X[labels == cluster["cluster"], "abcd".index(trait["column"])]
         assert trait["mean"] == pytest.approx(np.nanmean(own))
 
 
 @pytest.mark.parametrize("in_memory", [True, False])
-def test_scaling_passes_over_holes_and_infinity_is_one(in_memory, command, monkeypatch):
+def test_scaling_passes_over_missing_values_and_infinity_is_one(in_memory, command, monkeypatch):
     if not in_memory:
         monkeypatch.setattr(features, "MOST_VALUES_IN_MEMORY", 0)
     np.save("X.npy", np.nan_to_num(X * [1, 1000, 1, 1], nan=np.inf))
@@ -54,7 +54,11 @@ def test_scaling_passes_over_holes_and_infinity_is_one(in_memory, command, monke
 
 @pytest.mark.parametrize(
     ("fitted", "options", "unlabelled"),
-    [("use", [], EMPTY), ("use", ["--missing=drop"], HOLED), ("drop", ["--missing=use"], EMPTY)],
+    [
+        ("use", [], EMPTY),
+        ("use", ["--missing=drop"], INCOMPLETE),
+        ("drop", ["--missing=use"], EMPTY),
+    ],
 )
 def test_predict_does_as_the_fit_did_unless_told(fitted, options, unlabelled, command):
     command.succeeds("fit", "t.csv", *KMEANS, "--missing", fitted, "--model", "m")

@@ -28,7 +28,7 @@ CLASSES = RNG.integers(3, size=300)
 MEANS = 100 + 6.0 * np.array([[0, 1, 2, 0], [1, 2, 0, 2], [2, 0, 1, 1]])
 WHOLE = MEANS[CLASSES] + RNG.normal(size=(300, 4)) @ (np.eye(4) + 0.3 * RNG.normal(size=(4, 4)))
 X = np.where(RNG.random(WHOLE.shape) < 0.25, np.nan, WHOLE)
-X[:100], X[-1] = WHOLE[:100], np.nan  # so that some chunks have no hole
+X[:100], X[-1] = WHOLE[:100], np.nan  # so that some chunks have no missing value
 WEIGHTS = RNG.integers(3, size=300).astype(float)
 USE = Reading(missing="use")
 MODELS = {
@@ -148,7 +148,7 @@ def test_every_backend_gives_the_same_scales(backend_name):
                 assert_allclose(np.array(rows.bounds())[:, column], np.ravel(alone.bounds()))
 
 
-def test_bounds_pass_over_a_column_that_is_nearly_all_holes():
+def test_bounds_pass_over_a_column_that_is_nearly_all_missing():
     table = np.c_[np.arange(5000.0), np.full(5000, np.nan)]
     table[[7, 9], 1] = 50, 60
     with opened(table, None, "numpy", reading=USE) as rows:
@@ -163,13 +163,13 @@ def test_each_estimator_finds_the_groups(make, backend_name):
 
 
 @pytest.mark.parametrize("start", INIT_PARAMS)
-def test_every_start_takes_holes(start):
+def test_every_start_takes_missing_values(start):
     model = GaussianMixture(3, init_params=start, n_init=4, missing="use", random_state=0)
     best = stepped("full", 25).score(X)
     assert model.set_params(tol=1e-6, max_iter=999, backend="cpu").fit(X).score(X) > best - 0.3
 
 
-def test_with_no_hole_the_option_changes_no_bit(make, tmp_path):
+def test_with_no_missing_value_the_option_changes_no_bit(make, tmp_path):
     plain, model = (make(missing=m).fit(WHOLE, sample_weight=WEIGHTS) for m in ("error", "use"))
     for name, value in vars(plain).items():
         if name.endswith("_"):
@@ -204,10 +204,10 @@ def test_every_mark_of_a_missing_cell(convert):
 def test_impute_keeps_every_observed_bit_whatever_the_option():
     narrow = (X - 106).astype(np.float32)
     filled = GaussianMixture(3, random_state=0).fit(WHOLE - 106).impute(narrow)
-    holes = np.isnan(narrow)
+    missing = np.isnan(narrow)
     assert filled.dtype == np.float32
-    assert_array_equal(filled[~holes], narrow[~holes])
-    assert np.abs(filled + 106 - WHOLE)[holes].mean() < 0.3 * WHOLE.std()
+    assert_array_equal(filled[~missing], narrow[~missing])
+    assert np.abs(filled + 106 - WHOLE)[missing].mean() < 0.3 * WHOLE.std()
 
 
 def test_partial_fit_keeps_each_coordinate_the_mean_of_its_cells():
@@ -268,9 +268,9 @@ def test_a_seed_borrows_its_missing_cells_from_its_own_group(backend_name):
 
 def test_a_donors_own_missing_do_not_bring_it_near_the_middle_group():
     whole, groups = blobs(600, 4, 3)
-    holed = np.where(np.random.default_rng(0).random(whole.shape) < 0.4, np.nan, whole)
-    (some,) = np.nonzero(~np.isnan(holed).all(axis=1))
-    with opened(holed, None, "numpy", reading=USE) as rows:
+    incomplete = np.where(np.random.default_rng(0).random(whole.shape) < 0.4, np.nan, whole)
+    (some,) = np.nonzero(~np.isnan(incomplete).all(axis=1))
+    with opened(incomplete, None, "numpy", reading=USE) as rows:
         assert abs(rows.take(some).X - 20 * groups[some, None]).max() < 6
 
 

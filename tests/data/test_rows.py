@@ -42,9 +42,9 @@ def test_a_pass_honours_weights_and_masks(store):
     masks = np.random.default_rng(2).random((1, len(X))) < 0.5
     with open_in(store, weights=WEIGHTS) as rows:
         sums = rows.assign(Centres(CENTRES.points, CENTRES.active, masks))
-    shares = (np.arange(3)[:, None] == LABELS) * WEIGHTS * masks
-    assert_allclose(sums.moments.counts[0], shares.sum(axis=1))
-    assert_allclose(sums.squares[0], (shares * cdist(POINTS, X, "sqeuclidean")).sum(axis=1))
+    memberships = (np.arange(3)[:, None] == LABELS) * WEIGHTS * masks
+    assert_allclose(sums.moments.counts[0], memberships.sum(axis=1))
+    assert_allclose(sums.squares[0], (memberships * cdist(POINTS, X, "sqeuclidean")).sum(axis=1))
 
 
 def test_rows_keep_their_order(store):

@@ -29,11 +29,11 @@ def crowd():
     return X + 20 * (np.arange(len(X)) % 10).astype(np.float32)[:, None]
 
 
-@pytest.mark.parametrize("wild", [False, True])
+@pytest.mark.parametrize("outliers", [False, True])
 @pytest.mark.parametrize("start", [0, 1_048_570, 1_999_980, "scattered"])
-def test_twenty_far_rows_are_all_kept(crowd, start, wild):
+def test_twenty_far_rows_are_all_kept(crowd, start, outliers):
     X, rng = crowd.copy(), np.random.default_rng(1)
-    if wild:
+    if outliers:
         X[rng.choice(len(X), 300)] = -(10 ** rng.uniform(3, 9, (300, 1)))
     far = rng.choice(len(X), 20) if start == "scattered" else np.arange(start, start + 20)
     X[far] = rng.normal(size=(20, 2)) + np.array([80, 110])
@@ -44,7 +44,7 @@ def test_twenty_far_rows_are_all_kept(crowd, start, wild):
     assert weights.sum() == pytest.approx(len(X), rel=0.01)
 
 
-def test_many_wild_rows_do_not_crowd_out_the_rest():
+def test_many_outliers_do_not_crowd_out_the_rest():
     X = blobs(100_000, 2, 2)[0]
     X[::50] *= 1e6
     sample, _ = draw(rows_of(X), 1000)

@@ -38,7 +38,7 @@ def test_others_are_standardised(X):
     np.testing.assert_allclose(scales_of(X), X.std(axis=0))
 
 
-def test_a_wild_value_does_not_flatten_its_column():
+def test_an_outlier_does_not_flatten_its_column():
     X = Z[:, :2] * [1, 100]
     X[0, 0] = 1e9
     assert scales_of(X)[0] < 4

@@ -25,10 +25,10 @@ def test_the_result_solves_bezdeks_equations(m):
     model.fit(IRIS, sample_weight=weights)
     squares = cdist(IRIS, model.cluster_centers_, "sqeuclidean")
     u = 1 / ((squares[:, :, None] / squares[:, None]) ** (1 / (m - 1))).sum(axis=2)
-    shares = weights[:, None] * u**m
+    memberships = weights[:, None] * u**m
     assert_allclose(model.predict_proba(IRIS), u, atol=1e-12)
-    assert_allclose(model.cluster_centers_, shares.T @ IRIS / shares.sum(axis=0)[:, None])
-    assert model.objective_ == pytest.approx((shares * squares).sum())
+    assert_allclose(model.cluster_centers_, memberships.T @ IRIS / memberships.sum(axis=0)[:, None])
+    assert model.objective_ == pytest.approx((memberships * squares).sum())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -70,8 +70,8 @@ def test_the_result_is_a_feasible_solution(backend_name, parameters):
     closeness = 1 / cdist(NOISY, model.cluster_centers_, "sqeuclidean")
     costs = 1 / closeness.sum(axis=1)
     kept = costs < model.penalty_
-    shares = ((closeness * costs[:, None]) ** 2)[kept]
-    means = shares.T @ NOISY[kept] / shares.sum(axis=0)[:, None]
+    memberships = ((closeness * costs[:, None]) ** 2)[kept]
+    means = memberships.T @ NOISY[kept] / memberships.sum(axis=0)[:, None]
     assert_array_equal(model.outlier_mask_, ~kept)
     assert_array_equal(model.labels_, np.where(kept, closeness.argmax(axis=1), -1))
     assert_allclose(model.cluster_centers_, means, atol=1e-3)
@@ -95,7 +95,7 @@ def test_finds_the_best_of_all_masks(local_search, parameters):
 
 @pytest.mark.slow_for("cupy")
 @pytest.mark.parametrize("search_size", ["auto", 200])
-def test_wild_rows_are_trimmed_exactly(backend_name, search_size):
+def test_outliers_are_trimmed_exactly(backend_name, search_size):
     X, groups = blobs(990, 2, 3)
     X = np.vstack([X, np.random.default_rng(1).normal(size=(10, 2)) * 1e4])
     model = make("GenFLTS", trim=0.01, search_size=search_size, backend=backend_name).fit(X)

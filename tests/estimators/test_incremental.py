@@ -26,8 +26,8 @@ def test_each_centre_is_the_mean_of_all_rows_ever_assigned_to_it(backend_name):
     for batch in np.split(np.arange(90, 300), [1, 3, 100]):
         labels.extend(model.predict(X[batch]))
         model.partial_fit(X[batch], sample_weight=weights[batch])
-    shares = (np.array(labels) == np.arange(3)[:, None]) * weights
-    assert_allclose(model.cluster_centers_, shares @ X / shares.sum(axis=1)[:, None])
+    memberships = (np.array(labels) == np.arange(3)[:, None]) * weights
+    assert_allclose(model.cluster_centers_, memberships @ X / memberships.sum(axis=1)[:, None])
     assert_array_equal(model.labels_, model.predict(X[batch]))
     assert model.inertia_ == pytest.approx(-model.score(X[batch], sample_weight=weights[batch]))
 

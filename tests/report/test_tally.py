@@ -14,11 +14,11 @@ from gpucluster.report.tally import Typical
 def test_typical_rows_are_the_first_of_a_full_sort(n):
     rng = np.random.default_rng(n)
     labels = rng.integers(-1, 6, n)
-    holes = rng.integers(3, size=n) * (labels > 1) + (labels == 5)
+    n_missing = rng.integers(3, size=n) * (labels > 1) + (labels == 5)
     squares = rng.integers(500, size=n)  # with ties
-    ranked = sorted(range(n), key=lambda row: (holes[row], squares[row]))
+    ranked = sorted(range(n), key=lambda row: (n_missing[row], squares[row]))
     expected = [row for own in range(6) for row in [r for r in ranked if labels[r] == own][:3]]
-    distances = np.column_stack([holes, squares]).astype(float)
+    distances = np.column_stack([n_missing, squares]).astype(float)
     assert Typical(labels, distances, np.arange(n), pl.DataFrame()).best().rows.tolist() == expected
 
 

@@ -99,10 +99,10 @@ def test_long_vectors_that_numpy_printed_over_many_lines(tmp_path):
     np.testing.assert_array_equal(read(tmp_path, content)[1], rows)
 
 
-@pytest.mark.parametrize("hole", [None, [], [1.0, None, 3.0], [1.0, np.nan, 3.0]])
+@pytest.mark.parametrize("absent", [None, [], [1.0, None, 3.0], [1.0, np.nan, 3.0]])
 @pytest.mark.parametrize("form", ["parquet", "json", "csv"])
-def test_an_absent_vector_or_entry_is_a_missing_value(form, hole, tmp_path):
-    rows = [{"t": "a", "v": v} for v in ([1.5, 2, 3], hole, [4.0, 5, 7])]
+def test_an_absent_vector_or_entry_is_a_missing_value(form, absent, tmp_path):
+    rows = [{"t": "a", "v": v} for v in ([1.5, 2, 3], absent, [4.0, 5, 7])]
     content = {
         "parquet": saved(pl.DataFrame(rows, {"t": str, "v": pl.List(float)}).write_parquet),
         "json": "\n".join(map(json.dumps, rows)),

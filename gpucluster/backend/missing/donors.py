@@ -1,4 +1,4 @@
-"""Turn rows with holes into whole points, before there is a model to fill them."""
+"""Turn incomplete rows into whole points, before there is a model to fill them."""
 
 from typing import Any
 
@@ -11,21 +11,21 @@ N_DONORS, N_ASKED = 256, 16
 
 
 def with_borrowed_cells(backend: Memory, rows: Array, X: Array) -> Array:
-    """Fill each hole of ``(..., d)`` rows from the nearest of some rows of X that has the cell.
+    """Fill each missing value of ``(..., d)`` rows from a row of X nearby that has it.
 
-    With the median in its holes, a seed could lie between groups, and keep them together. That
-    is left for a cell that no donor nearby has: X is centred, so such a hole becomes zero.
+    A seed that is filled with medians could lie between groups, and keep them together. So the
+    median is used only for a value that no donor nearby has. X is centred, so that is zero.
     """
     xp, (n, d) = backend.xp, X.shape
     donors = X[backend.upload(np.random.default_rng(0).choice(n, min(n, N_DONORS), replace=False))]
     known, points = _zeroed(xp, donors), rows.reshape(-1, d).copy()
-    # A donor's own hole is as far away as a random cell of its column, not as the median.
-    holes = xp.isnan(donors)
-    spreads = (known**2).sum(axis=0) / xp.maximum((~holes).sum(axis=0), 1)
-    expected_squares = xp.where(holes, spreads, known**2)
+    # A donor's own missing value is as far away as a random one of its column, not as the median.
+    missing = xp.isnan(donors)
+    spreads = (known**2).sum(axis=0) / xp.maximum((~missing).sum(axis=0), 1)
+    expected_squares = xp.where(missing, spreads, known**2)
     for span in spans(len(points), N_DONORS + N_ASKED * d, backend.tile_values()):
         some = points[span]
-        # The squared distances over each row's observed cells, less its own squared length.
+        # The squared distances over each row's observed values, less its own squared length.
         squares = xp.einsum("nd,md->nm", (~xp.isnan(some)).astype(np.float64), expected_squares)
         squares -= 2 * xp.einsum("nd,md->nm", _zeroed(xp, some), known)
         offers = donors[xp.argsort(squares, axis=1)[:, :N_ASKED]]

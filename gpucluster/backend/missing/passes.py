@@ -1,13 +1,14 @@
-"""The passes over rows with holes as tensor operations, in float64, on NumPy or CuPy arrays.
+"""The passes over incomplete rows as tensor operations, in float64, on NumPy or CuPy arrays.
 
-Split z = x - mean into its observed part o and its m holes h, and let L = W W' be a component's
-precision. Given o, the holes are Gaussian with
+Split z = x - mean into its observed part o and its m missing values h, and let L = W W' be a
+component's precision. Given o, the missing values are Gaussian with
 
     covariance C = inverse(L_hh)   and   mean -C L_ho z_o.
 
-With that mean in the holes, the density of the observed cells is the whole density times
+With that mean filled in, the density of the observed values is the whole density times
 sqrt(det(2 pi C)). So a row costs one m x m factorisation, whatever patterns the others have.
 The E-step's moments are those of the filled rows, with C added (Ghahramani and Jordan 1994).
+Throughout, r is a row's weight times its responsibility.
 """
 
 import math
@@ -39,18 +40,18 @@ LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """What each component makes of some rows, which all have m holes."""
+    """What each component makes of some rows, which all lack m values."""
 
     rows: Array  # (n,) their positions in the block
-    places: Array  # (n, m, d): one for the column of each hole, else zero
-    z: Array  # (P, K, n, d), with conditional means in the holes
+    places: Array  # (n, m, d): one for the column of each missing value, else zero
+    z: Array  # (P, K, n, d), with conditional means for the missing values
     covariances: Array  # C: (P, K, n, m, m), or (P, K, n, m) for its diagonal alone
-    joint: Array  # (P, K, n): log(weight * density of the observed cells)
+    joint: Array  # (P, K, n): log(weight * density of the observed values)
 
 
 @dataclass(frozen=True)
 class MissingPasses:
-    """The passes of `Backend` that a block with holes has. Each sees the observed cells alone."""
+    """The passes of `Backend` that an incomplete block has. Each sees only observed values."""
 
     backend: Memory
     whiten: Callable[[Array, Array], Array]
@@ -63,15 +64,15 @@ class MissingPasses:
         self, block: Block, centres: Centres, scatter: Scatter | None = None
     ) -> ObservedSums:
         if centres.anchors is not None:
-            raise TypeError("Anchors need rows with no missing cell.")
+            raise TypeError("Anchors need rows with no missing value.")
         slots = self.xp.arange(centres.points.shape[1])[:, None]
 
         def sums(rows: slice, z: Array, squares: Array) -> ObservedSums:
             weights = self._weights(block, centres, rows, z.shape[2])
-            shares = (squares.argmin(axis=1)[:, None] == slots) * weights[:, None]
-            costs = (shares * squares.min(axis=1, keepdims=True)).sum(axis=-1)
-            present = shares @ (~self.xp.isnan(block.X[rows])).astype(np.float64)
-            return ObservedSums(_moments(z, shares, scatter), costs, None, present)
+            r = (squares.argmin(axis=1)[:, None] == slots) * weights[:, None]
+            costs = (r * squares.min(axis=1, keepdims=True)).sum(axis=-1)
+            present = r @ (~self.xp.isnan(block.X[rows])).astype(np.float64)
+            return ObservedSums(_moments(z, r, scatter), costs, None, present)
 
         return reduce(operator.add, (sums(*tile) for tile in self._compared(block, centres)))
 
@@ -102,7 +103,7 @@ class MissingPasses:
         return scores
 
     def conditional_means(self, block: Block, mixture: Gaussians) -> Array:
-        """Return the ``(n, d)`` rows with each hole at its mean under one mixture."""
+        """Return the ``(n, d)`` rows with each missing value at its mean under one mixture."""
         xp, filled = self.xp, block.X.copy()
         for tile in self._conditioned(block, mixture):
             p, X = posteriors(xp, tile.joint)[0][0], block.X[tile.rows]
@@ -117,7 +118,7 @@ class MissingPasses:
             yield rows, z, squared_distances(self.xp, z, centres.active)
 
     def _conditioned(self, block: Block, gaussians: Gaussians) -> Iterator[Conditioned]:
-        """Yield all rows, in tiles that have one number of holes."""
+        """Yield all rows, in tiles that have one number of missing values."""
         xp, W, (P, K, d) = self.xp, gaussians.whiteners, gaussians.means.shape
         full = gaussians.scatter == "full"
         precisions = W @ W.swapaxes(-1, -2) if full else W**2
@@ -130,20 +131,20 @@ class MissingPasses:
 
     def _condition(self, block: Block, rows: Array, gaussians: Gaussians, L: Array) -> Conditioned:
         xp, X = self.xp, block.X[rows]
-        holes = xp.isnan(X).nonzero()[1].reshape(len(X), -1)
-        places = (holes[..., None] == xp.arange(X.shape[1])).astype(np.float64)
-        z, m = self._differences(X, gaussians.means), holes.shape[1]
+        missing = xp.isnan(X).nonzero()[1].reshape(len(X), -1)
+        places = (missing[..., None] == xp.arange(X.shape[1])).astype(np.float64)
+        z, m = self._differences(X, gaussians.means), missing.shape[1]
         if gaussians.scatter == "diagonal":
-            covariances = 1 / L[:, :, holes]
+            covariances = 1 / L[:, :, missing]
             deviations = xp.sqrt(covariances)
         else:
-            among = L[:, :, holes[:, :, None], holes[:, None, :]]
+            among = L[:, :, missing[:, :, None], missing[:, None, :]]
             roots = self.whiten(among, relative_pivots(among)) if m else among
             covariances = roots @ roots.swapaxes(-1, -2)
             deviations = roots.diagonal(axis1=-2, axis2=-1)
             each = xp.arange(len(X))[:, None]
-            pulls = (z @ L)[:, :, each, holes][..., None]
-            z[:, :, each, holes] = -(roots @ (roots.swapaxes(-1, -2) @ pulls))[..., 0]
+            pulls = (z @ L)[:, :, each, missing][..., None]
+            z[:, :, each, missing] = -(roots @ (roots.swapaxes(-1, -2) @ pulls))[..., 0]
         joint = log_joint(xp, z, gaussians) + xp.log(deviations).sum(axis=-1) + m * LOG_ROOT_2PI
         return Conditioned(rows, places, z, covariances, joint)
 
@@ -163,22 +164,22 @@ class MissingPasses:
         return RowScores(self.xp.empty(shape, np.int32), self.xp.empty(shape, block.X.dtype))
 
 
-def _moments(z: Array, shares: Array, scatter: Scatter | None) -> Moments:
-    weighted, second = z * shares[..., None], None
+def _moments(z: Array, r: Array, scatter: Scatter | None) -> Moments:
+    weighted, second = z * r[..., None], None
     if scatter is not None:
         second = weighted.swapaxes(-1, -2) @ z if scatter == "full" else (weighted * z).sum(axis=2)
-    return Moments(shares.sum(axis=-1), weighted.sum(axis=2), second)
+    return Moments(r.sum(axis=-1), weighted.sum(axis=2), second)
 
 
-def _expected(tile: Conditioned, shares: Array, scatter: Scatter) -> Moments:
-    """Return the moments of the filled rows, with the covariances of their holes added."""
-    moments, (P, K, n, d) = _moments(tile.z, shares, scatter), tile.z.shape
+def _expected(tile: Conditioned, r: Array, scatter: Scatter) -> Moments:
+    """Return the moments of the filled rows, plus the covariances of their missing values."""
+    moments, (P, K, n, d) = _moments(tile.z, r, scatter), tile.z.shape
     places = tile.places.reshape(n * tile.places.shape[1], d)
     if not len(places):
         return moments
     if scatter == "full":
-        spread = (tile.covariances * shares[..., None, None]) @ tile.places
+        spread = (tile.covariances * r[..., None, None]) @ tile.places
         doubt = places.T @ spread.reshape(P, K, -1, d)
     else:
-        doubt = (tile.covariances * shares[..., None]).reshape(P, K, -1) @ places
+        doubt = (tile.covariances * r[..., None]).reshape(P, K, -1) @ places
     return Moments(moments.counts, moments.first, moments.second + doubt)

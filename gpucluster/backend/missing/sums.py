@@ -1,4 +1,4 @@
-"""The assign pass's sums over observed cells, and the moments of whole rows that they imply."""
+"""The assign pass's sums over observed values, and the moments of whole rows that they imply."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,9 +9,9 @@ from gpucluster.backend.updates import TINY
 
 @dataclass(frozen=True, eq=False)
 class ObservedSums(AssignSums):
-    """Sums in which a hole has z = 0. They add to those over complete rows, on either side."""
+    """Sums in which a missing value has z = 0. They add to those over complete rows."""
 
-    present: Array = None  # (P, K, d): sum r over the rows that have the cell
+    present: Array = None  # (P, K, d): sum r over the rows that have the value
 
     def __add__(self, other: AssignSums) -> Self:
         alike = type(self)(other.moments, other.squares, other.distances, cell_counts(other))
@@ -26,10 +26,10 @@ def cell_counts(sums: AssignSums) -> Array:
 
 
 def completed(xp: Any, sums: ObservedSums, points: Array) -> ObservedSums:
-    """Return the sums about `points` as if each hole were like its cluster's observed cells.
+    """Return the sums about `points` as if missing values were like their cluster's observed ones.
 
-    A hole takes their mean, or the column's if the cluster has none. Its variance is the
-    column's within all clusters, so that one observed cell does not start a component as a spike.
+    Each takes their mean, or the column's if the cluster has none. Its variance is the
+    column's within all clusters, so that one observed value does not start a component as a spike.
     """
     moments, present = sums.moments, sums.present
     counts, totals = moments.counts[..., None], present.sum(axis=1, keepdims=True)
@@ -53,7 +53,7 @@ def completed(xp: Any, sums: ObservedSums, points: Array) -> ObservedSums:
 
 
 def _correlations(xp: Any, moments: Moments) -> Array:
-    """Return those of the rows with their holes at the centre, which are never indefinite."""
+    """Return those of the rows filled with the centre, which are never indefinite."""
     roots = moments.first / xp.sqrt(xp.maximum(moments.counts, TINY))[..., None]
     scatter = moments.second - _outer(roots)
     variances = scatter.diagonal(axis1=-2, axis2=-1)

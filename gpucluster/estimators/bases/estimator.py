@@ -229,6 +229,7 @@ class Clusterer(ClusterMixin, Estimator):
     """An estimator that scikit-learn counts as a clusterer, not as a density estimator."""
 
     fit_predict = Estimator.fit_predict
+    """Fit, and return each row's cluster."""
 
 
 class Search(Estimator):
@@ -293,6 +294,16 @@ def require_rows(rows: Rows, name: str, n_clusters: int) -> None:
             f"X has fewer rows than clusters: n_samples={rows.n_rows}, {name}={n_clusters}. "
             f"Lower {name}, or pass more rows."
         )
+
+
+def size_range(rows: Rows, n_components: int | None, least: int, most: int) -> tuple[int, int]:
+    """Return the fewest and the most components that a search may try."""
+    if n_components:
+        least = most = n_components
+    if least > most:
+        raise ValueError(f"min_clusters={least} exceeds max_clusters={most}. Lower it.")
+    require_rows(rows, "n_components" if n_components else "min_clusters", least)
+    return least, most
 
 
 def non_finite_result(estimator: Estimator) -> str | None:

@@ -25,10 +25,10 @@ class FuzzyModel(CentreModel):
         with self._open(X) as rows:
             points, m = self._centres().points[0], self._m
 
-            def shares(tile: Chunk) -> Array:
+            def of_tile(tile: Chunk) -> Array:
                 return memberships(tile.backend.xp, tile.squared_distances(points)[None], m)[0][0].T
 
-            return rows.collect(shares, len(points))
+            return rows.collect(of_tile, len(points))
 
     def _warn_if_centres_coincide(self, sums: FuzzySums) -> None:
         """Warn of the collapse that a large `m` brings about in wide data."""

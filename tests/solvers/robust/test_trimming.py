@@ -26,9 +26,9 @@ def test_both_ways_to_fill_a_quota_match_a_scan(seed):
 
 
 @pytest.mark.parametrize("n_features", [1, 2, 8, 100])
-@pytest.mark.parametrize("n_wild", [0, 800])
-def test_the_robust_limit_lies_in_the_gaussian_tail(n_features, n_wild):
+@pytest.mark.parametrize("n_outliers", [0, 800])
+def test_the_robust_limit_lies_in_the_gaussian_tail(n_features, n_outliers):
     rng = np.random.default_rng(0)
-    costs = np.concatenate([rng.chisquare(n_features, 2000), 1e6 * (1 + rng.random(n_wild))])
+    costs = np.concatenate([rng.chisquare(n_features, 2000), 1e6 * (1 + rng.random(n_outliers))])
     cutoff = robust_limits(np, costs[None], np.ones(len(costs)), n_features)[0]
     assert 1e-4 < chi2.sf(cutoff, n_features) < 0.01
