@@ -41,7 +41,7 @@ def read_table(options: Namespace, scratch: Path) -> Table:
 
 def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -> Features:
     """Return the rows that the estimator can label, and say how many it cannot."""
-    features = gather(table, selection, scratch, holes=uses_missing(estimator))
+    features = gather(table, selection, scratch, incomplete=uses_missing(estimator))
     if not (n_left := selection.survey.n_rows - len(features)):
         return features
     if uses_missing(estimator) or not selection.gaps:
@@ -50,7 +50,7 @@ def collect(table: Table, selection: Selection, estimator: Any, scratch: Path) -
         where = listing([f"{name} ({n:,})" for name, n in selection.gaps.items()])
         others = "" if hasattr(estimator, "missing") else ", with a method that takes it,"
         say(f"No cluster for {count(n_left, 'row')} with a missing value: {where}.")
-        say(f"--missing use{others} labels a row from the cells that it has.")
+        say(f"--missing use{others} labels a row from the values that it has.")
     return features
 
 

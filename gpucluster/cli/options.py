@@ -183,7 +183,7 @@ def _add_backend(add: Any) -> None:
 
 
 def _add_missing(add: Any, default: str) -> None:
-    purpose = "give a row with a missing value no label, or use the cells that it has"
+    purpose = "give a row with a missing value no label, or use the values that it has"
     add("--missing", choices=["drop", "use"], help=f"{purpose} (default: {default})")
 
 

@@ -15,9 +15,9 @@ from gpucluster.data.sparse import as_sparse, is_sparse
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Of the cells that are not missing, in the rows that have a cluster."""
+    """Of the values that are not missing, in the rows that have a cluster."""
 
-    counts: np.ndarray  # (k, d), or (k, 1) if no cell is missing
+    counts: np.ndarray  # (k, d), or (k, 1) if no value is missing
     totals: Any  # (k, d), dense or CSR
     squares: np.ndarray  # (d,) about the mean of all clusters
 

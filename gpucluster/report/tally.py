@@ -22,7 +22,7 @@ class Typical:
     """The rows that lie nearest to the centres: by cluster, and the nearest first."""
 
     labels: np.ndarray
-    distances: np.ndarray  # (n, 2) missing cells, which count first, and the squared distance
+    distances: np.ndarray  # (n, 2) missing values, which count first, and the squared distance
     rows: np.ndarray
     texts: pl.DataFrame  # their cells in the extra columns, if there are any
 

@@ -44,14 +44,14 @@ class Features:
             yield np.ones(n, bool) if bits is None else np.unpackbits(bits, count=n).view(bool)
 
 
-def gather(table: Table, selection: Selection, scratch: Path, holes: bool = False) -> Features:
+def gather(table: Table, selection: Selection, scratch: Path, incomplete: bool = False) -> Features:
     """Collect the rows that have every number of the chosen columns.
 
-    With `holes`, one value is enough, and NaN stands for the others. A level may always be missing.
+    With `incomplete`, one value is enough, and NaN marks the rest. A level may always be missing.
     """
     names, n_rows, n_gaps = selection.used, selection.survey.n_rows, sum(selection.gaps.values())
     if isinstance(table, SparseTable):
-        if holes and n_gaps:
+        if incomplete and n_gaps:
             raise Mistake("Sparse rows cannot be used with missing values. Pass --missing drop.")
         finite = table.finite_rows()
         masks = [_packed(finite[batch.lines - 1]) for batch in table.batches("Collecting")]
@@ -59,7 +59,7 @@ def gather(table: Table, selection: Selection, scratch: Path, holes: bool = Fals
     complete: list[tuple[int, np.ndarray | None]] = []
     categories = selection.categories
     optional = np.repeat(
-        [holes or n in categories for n in names], [table.width([n]) for n in names]
+        [incomplete or n in categories for n in names], [table.width([n]) for n in names]
     )
 
     def masked_blocks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -77,7 +77,9 @@ def gather(table: Table, selection: Selection, scratch: Path, holes: bool = Fals
     matrix = table.array if isinstance(table, NpyTable) and table.array.ndim == 2 else None
     if n_rows * table.width(names) <= MOST_VALUES_IN_MEMORY:
         X = TableView(np.ascontiguousarray(np.concatenate(list(blocks))))
-    elif matrix is not None and not categories and n_gaps <= (0 if holes else MOST_SKIPPED_ROWS):
+    elif (
+        matrix is not None and not categories and n_gaps <= (0 if incomplete else MOST_SKIPPED_ROWS)
+    ):
         columns = None if names == table.columns else table.positions(names)
         X = TableView(matrix, columns=columns, skip=_gaps(mask for _, mask in masked_blocks()))
     else:
