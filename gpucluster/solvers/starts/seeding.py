@@ -24,10 +24,10 @@ population two for each centre, so a device takes them only where they save much
 
 def seeding_sample(rows: Rows, n_clusters: int, rng: np.random.Generator) -> ResidentRows:
     """Return the rows to seed from: all of them, or a sample where that saves work."""
-    affordable = (
-        SEEDING_ROWS if rows.sparse else min(SEEDING_ROWS, SEEDING_VALUES // rows.n_features)
-    )
-    size = min(affordable, max(FEWEST_ROWS, AMPLE_PER_CLUSTER * n_clusters))
+    affordable = size = SEEDING_ROWS  # two sparse rows say little of each other, so many are needed
+    if not rows.sparse:
+        affordable = min(SEEDING_ROWS, SEEDING_VALUES // rows.n_features)
+        size = min(affordable, max(FEWEST_ROWS, AMPLE_PER_CLUSTER * n_clusters))
     work = rows.n_rows * n_clusters * (rows.n_features + 16)
     if rows.n_rows <= affordable and (rows.n_rows <= 2 * size or work < SAMPLING_WORK):
         size = rows.n_rows
