@@ -28,7 +28,7 @@ PUBLIC = {
     ]
     for name in names
 }
-WITHOUT_EXAMPLE = {"AutoCluster", "GeneticKMeans", "load"}
+WITHOUT_EXAMPLE = {"AutoCluster", "load"}
 
 
 def examples(page):

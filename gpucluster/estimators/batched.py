@@ -74,6 +74,7 @@ def batched_kmeans(
         NumPy or CuPy arrays or PyTorch tensors, dense and complete. The tables of a list may
         differ in their numbers of rows. A working copy of them all has to fit in memory.
     n_clusters : int
+        The number of clusters.
     init : {"k-means++", "random"} or array, default="k-means++"
         An array of shape (n_problems, n_clusters, n_features) is each problem's single start. One
         of shape (n_clusters, n_features) serves them all. Without weights, the starts of a long
@@ -81,12 +82,17 @@ def batched_kmeans(
     n_init : int or "auto", default="auto"
         The starts of each problem, which keeps its best. "auto" is 1, or 10 for random rows.
     max_iter : int, default=300
+        The most steps that a run may take.
     tol : float, default=1e-4
         As in `KMeans`, relative to each problem's own variance.
     sample_weight : array of shape (n_problems, n_samples), or list of arrays, default=None
+        How many observations each row stands for.
     metric : {"euclidean", "cosine"}, default="euclidean"
+        The distance, as in `KMeans`.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
 
     Returns
     -------

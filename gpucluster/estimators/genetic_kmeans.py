@@ -33,9 +33,11 @@ class GeneticKMeans(Search, EncodedCentreModel):
     Parameters
     ----------
     n_clusters : int, default=8
+        The number of clusters.
     max_time : float, default=None
         Seconds after which to return the best so far.
     population_size : int, default=64
+        The number of candidates in each generation.
     patience : int, default=10
         Stop after this many generations without a gain.
     tol : float, default=1e-5
@@ -48,19 +50,25 @@ class GeneticKMeans(Search, EncodedCentreModel):
         With "cosine", rows count by direction: they and the centres are scaled to unit length,
         where a squared distance is 2 (1 - cosine).
     missing : {"error", "use"}, default="error"
-        With "use", a row may have NaN, ``pd.NA`` or masked cells. Distances and centres are then
-        taken over the observed cells. Such rows must be dense, and the metric Euclidean.
+        With "use", a row may have NaN, ``pd.NA`` or masked values. Distances and centres are then
+        taken over the observed values. Such rows must be dense, and the metric Euclidean.
     categorical_features : "from_dtype", list, mask, dict or None, default="from_dtype"
+        The columns that are categories, as in `KMeans`.
     periods : dict, default=None
-        The categories and the periodic columns, as in `KMeans`.
+        The periodic columns, as in `KMeans`.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centre of each cluster.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     inertia_ : float
         The weighted sum of squared distances from the rows to their centres.
     history_ : ndarray
@@ -68,8 +76,23 @@ class GeneticKMeans(Search, EncodedCentreModel):
     n_iter_ : int
         Steps of the final k-means.
     n_search_rows_ : int
+        The number of rows that the search saw.
     columns_ : list of dict or None
         As in `KMeans`.
+
+    Notes
+    -----
+    Crossover pairs the parents' centres and gives one of each pair to either of two children, after
+    HG-means (Gribel and Vidal 2019). Mutation moves a centre that is cheap to lose into a cluster
+    of high error, after breathing k-means (Fritzke 2020). Of solutions with the same sum of
+    squares, one survives.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from gpucluster import GeneticKMeans
+    >>> round(GeneticKMeans(3, random_state=0).fit(load_iris().data).inertia_, 2)
+    78.85
     """
 
     _takes_sparse = True

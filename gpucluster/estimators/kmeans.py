@@ -83,19 +83,23 @@ class KMeans(EncodedCentreModel, Incremental, Search):
     Parameters
     ----------
     n_clusters : int, default=8
+        The number of clusters.
     init : {"k-means++", "random"}, array or callable, default="k-means++"
         An array of shape (n_clusters, n_features) is a single start, whatever `n_init` says.
         A callable returns one for each start, as ``init(X, n_clusters, random_state)``.
     n_init : int or "auto", default="auto"
         The number of starts. "auto" is 1 for k-means++, and 10 for random rows or a callable.
     max_iter : int, default=300
+        The most steps that a run may take.
     tol : float, default=1e-4
         Stop when the centres' squared moves add up to at most this share of the columns' mean
         variance. With 0, stop when no label changes.
-    min_size, max_size : int or None, default=None
-        The fewest and the most rows in a cluster. They hold exactly in `labels_`. `predict` gives
-        a row the centre whose squared distance plus price is least, so new rows fall into the same
-        regions, and their numbers are not limited. Such a fit takes no `sample_weight`.
+    min_size : int or None, default=None
+        The fewest rows in a cluster. It works as `max_size` does.
+    max_size : int or None, default=None
+        The most rows in a cluster, which holds exactly in `labels_`. `predict` gives a row the
+        centre whose squared distance plus price is least, so new rows fall into the same regions,
+        and their numbers are not limited. Such a fit takes no `sample_weight`.
     search_size : int, "auto" or None, default=None
         Train on a weighted sample of this many rows, and label all. None trains on all rows.
         "auto" is 512 rows for each cluster, and at least 20,000, or 200,000 on a GPU.
@@ -103,9 +107,9 @@ class KMeans(EncodedCentreModel, Incremental, Search):
         With "cosine", rows count by direction: they and the centres are scaled to unit length,
         where a squared distance is 2 (1 - cosine).
     algorithm : {"lloyd", "elkan"}, default="lloyd"
-        Taken for programs written for scikit-learn. Both mean the same steps.
+        Accepted for programs written for scikit-learn. Both mean the same steps.
     copy_x : bool, default=True
-        Taken likewise. X is never written to.
+        Accepted for the same reason. X is never written to.
     missing : {"error", "use"}, default="error"
         With "use", a row may have NaN, ``pd.NA`` or masked values. Distances and centres are then
         taken over the observed values. Such rows must be dense, and the metric Euclidean.
@@ -118,8 +122,11 @@ class KMeans(EncodedCentreModel, Incremental, Search):
         With periods or categories, distances are between encoded rows: one-hot levels, beside
         numbers that are scaled to a deviation of one half.
     backend : {"auto", "cupy", "cpu", "numpy"}, default="auto"
+        Where to compute. "auto" chooses by the size of the job.
     random_state : int, RandomState, Generator or None, default=None
+        Seeds every random choice.
     verbose : bool or int, default=False
+        Show a progress bar on standard error.
 
     Attributes
     ----------
@@ -128,9 +135,11 @@ class KMeans(EncodedCentreModel, Incremental, Search):
     columns_ : list of dict, or None if all columns are plain numbers
         Each column's `name`, `kind`, `levels` and `period`.
     labels_ : ndarray of shape (n_samples,)
+        Each training row's cluster.
     inertia_ : float
         The weighted sum of squared distances from the rows to their centres.
     n_iter_ : int
+        The number of steps taken.
     n_search_rows_ : int
         The number of rows that it was trained on.
     prices_ : ndarray of shape (n_clusters,)

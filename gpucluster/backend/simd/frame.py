@@ -159,7 +159,7 @@ class Frame:
         return filled(self.real, value, self.lanes, parts)
 
 
-class Table:
+class SlotScratch:
     """Scratch with `size` values for each slot of each model of the task, or for each model."""
 
     def __init__(self, frame: Frame, kind: ir.Type, size: Operand, per_slot: bool = True) -> None:

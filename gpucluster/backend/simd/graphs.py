@@ -25,7 +25,7 @@ class Groups(NamedTuple):
 
 
 class Contraction(NamedTuple):
-    cells: Any  # (n,) int32
+    labels: Any  # (n,) int32
     between: Edges  # out, with room for as many edges as the nodes have
 
 
@@ -35,10 +35,10 @@ def regrouped(network: Network, labels: np.ndarray) -> np.ndarray:
     return groups.labels
 
 
-def contracted(edges: Edges, cells: np.ndarray) -> Edges:
-    starts = np.zeros(cells.max() + 2, np.int32)
+def contracted(edges: Edges, labels: np.ndarray) -> Edges:
+    starts = np.zeros(labels.max() + 2, np.int32)
     targets, weights = np.empty_like(edges.targets), np.empty_like(edges.weights)
-    task = Contraction(np.ascontiguousarray(cells, np.int32), Edges(starts, targets, weights))
+    task = Contraction(np.ascontiguousarray(labels, np.int32), Edges(starts, targets, weights))
     launch(compiled(contract, (), task, edges), edges, task)
     return Edges(starts, targets[: starts[-1]], weights[: starts[-1]])
 
@@ -88,24 +88,24 @@ def move_nodes(_variant: tuple, buffer: StagedArray, groups: Groups, network: Ne
 
 
 def contract(_variant: tuple, buffer: StagedArray, task: Contraction, edges: Edges) -> Value:
-    """List each cell's neighbours from the last met to the first, as SciPy's product does."""
-    (cells, between), scratch = task, Scratch(buffer)
-    n, n_cells = cells.size, between.starts.size - 1
-    sums, met = scratch.take(FLOAT64, n_cells), scratch.take(INT32, n_cells + 1)
-    # Chains of each cell's nodes, in order. They count from 1, and end at 0.
-    firsts, nexts = scratch.take(INT32, n_cells), scratch.take(INT32, n + 1)
+    """List each group's neighbours from the last met to the first, as SciPy's product does."""
+    (labels, between), scratch = task, Scratch(buffer)
+    n, n_groups = labels.size, between.starts.size - 1
+    sums, met = scratch.take(FLOAT64, n_groups), scratch.take(INT32, n_groups + 1)
+    # Chains of each group's nodes, in order. They count from 1, and end at 0.
+    firsts, nexts = scratch.take(INT32, n_groups), scratch.take(INT32, n + 1)
     with when(scratch.suffices):
-        sums.clear(n_cells)
-        firsts.clear(n_cells)
+        sums.clear(n_groups)
+        firsts.clear(n_groups)
         for back in loop(0, n):
-            cell = cells[n - back - 1]
-            nexts[n - back], firsts[cell] = firsts[cell], n - back
+            group = labels[n - back - 1]
+            nexts[n - back], firsts[group] = firsts[group], n - back
         size = Variable(0)
-        for cell in loop(0, n_cells):
-            member, n_met = Variable(firsts[cell]), Variable(0)
+        for group in loop(0, n_groups):
+            member, n_met = Variable(firsts[group]), Variable(0)
             for _ in loop_while(lambda: member > 0):  # noqa: B023
                 for edge in loop(edges.starts[member - 1], edges.starts[member]):
-                    met[n_met] = other = cells[edges.targets[edge]]
+                    met[n_met] = other = labels[edges.targets[edge]]
                     n_met.add((sums[other].equals(0) & (edges.weights[edge] > 0)).astype(n.kind))
                     sums.add(other, edges.weights[edge])
                 member.set(nexts[member])
@@ -113,5 +113,5 @@ def contract(_variant: tuple, buffer: StagedArray, task: Contraction, edges: Edg
                 between.targets[size] = other = met[n_met - back - 1]
                 between.weights[size], sums[other] = sums[other], 0.0
                 size.add(1)
-            between.starts[cell + 1] = size
+            between.starts[group + 1] = size
     return scratch.needed

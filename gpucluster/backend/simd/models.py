@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, Table
+from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, SlotScratch
 from gpucluster.backend.simd.lanes import LOG2_E
 from gpucluster.backend.simd.staging import (
     INT64,
@@ -26,9 +26,9 @@ class Slots:
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
-        self._counts = Table(frame, INT64, 1, per_slot=False)
-        self._slots = Table(frame, INT64, 1)
-        self.points = Table(frame, frame.real, frame.padded)
+        self._counts = SlotScratch(frame, INT64, 1, per_slot=False)
+        self._slots = SlotScratch(frame, INT64, 1)
+        self.points = SlotScratch(frame, frame.real, frame.padded)
 
     def pack(self, model: Value) -> None:
         arguments, count = self.frame.arguments, Variable(0)
@@ -39,10 +39,10 @@ class Slots:
         self._counts.at(model)[0] = count
         self.pack_points(model, self.points, arguments.points)
 
-    def pack_points(self, model: Value, table: Table, source: Pointer) -> None:
+    def pack_points(self, model: Value, packed: SlotScratch, source: Pointer) -> None:
         for k in self.clusters(model):
             point = source + self.position(model, k) * self.frame.d
-            copy_padded(self.frame, table.at(model, k), point)
+            copy_padded(self.frame, packed.at(model, k), point)
 
     def count(self, model: Value) -> Value:
         return self._counts.at(model)[0]
@@ -92,8 +92,8 @@ class Densities:
         self.frame, self.slots = frame, slots
         self._full = frame.variant.scatter == "full"
         d = frame.d
-        self._levels = Table(frame, frame.real, 1)
-        self._whiteners = Table(frame, frame.real, d * (d + 1) // 2 if self._full else d)
+        self._levels = SlotScratch(frame, frame.real, 1)
+        self._whiteners = SlotScratch(frame, frame.real, d * (d + 1) // 2 if self._full else d)
         self._z = frame.scratch.take(frame.real, d * frame.block)
 
     def _panels(self) -> Iterator[tuple[Operand, int]]:

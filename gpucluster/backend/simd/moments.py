@@ -6,7 +6,7 @@ A tile is summed in the dtype of the rows, and its sums are added to float64 rec
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
-from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, Table, round_up
+from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, SlotScratch, round_up
 from gpucluster.backend.simd.lanes import add_totals, append_positions, totals
 from gpucluster.backend.simd.models import Slots
 from gpucluster.backend.simd.staging import (
@@ -47,7 +47,7 @@ class SoftMoments(ABC):
         self.frame, self.tile, self.slots, self.memberships = frame, tile, slots, memberships
         self.scales = frame.scratch.take(frame.real, tile.capacity)
         self._selected = frame.scratch.take(INT32, tile.capacity + frame.block + 8)
-        self.records = Table(frame, FLOAT64, self._second_row(self._n_second_rows()))
+        self.records = SlotScratch(frame, FLOAT64, self._second_row(self._n_second_rows()))
 
     @abstractmethod
     def add_tile(self, model: Value) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import nullcontext
 
-from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, Table
+from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, SlotScratch
 from gpucluster.backend.simd.lanes import append_positions, totals
 from gpucluster.backend.simd.models import Slots
 from gpucluster.backend.simd.staging import (
@@ -80,7 +80,7 @@ class Screen:
     def __init__(self, frame: Frame, tile: Tile, slots: Slots) -> None:
         self.frame, self.tile, self.slots = frame, tile, slots
         take = frame.scratch.take
-        self._halves = Table(frame, frame.real, 1)  # |c|^2 / 2
+        self._halves = SlotScratch(frame, frame.real, 1)  # |c|^2 / 2
         self._norms = take(frame.real, tile.capacity)  # |x|^2
         self._transposed = take(BYTE, tile.capacity // frame.block)
         self._doubtful = take(INT32, tile.capacity + frame.block + 8)

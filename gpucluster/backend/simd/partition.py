@@ -6,7 +6,7 @@ A tile is summed in the dtype of the rows, and its sums are added to float64 rec
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, Table
+from gpucluster.backend.simd.frame import BLOCK_VECTORS, Frame, SlotScratch
 from gpucluster.backend.simd.lanes import add_totals, totals
 from gpucluster.backend.simd.models import Slots
 from gpucluster.backend.simd.moments import add_run
@@ -38,9 +38,9 @@ class ClusterSums(ABC):
     ) -> None:
         self.frame, self.tile, self.slots = frame, tile, slots
         self._tallies, self._size = tallies, size
-        self.records = Table(frame, FLOAT64, size)
+        self.records = SlotScratch(frame, FLOAT64, size)
         if frame.variant.anchored:
-            self._anchors = Table(frame, frame.real, frame.padded)
+            self._anchors = SlotScratch(frame, frame.real, frame.padded)
 
     def pack(self, model: Value) -> None:
         if self.frame.variant.anchored:
@@ -81,7 +81,7 @@ class ScatteredSums(ClusterSums):
         size = self._whole + max(self._tail, frame.lanes) if self._whole else self._tail
         super().__init__(frame, tile, slots, frame.d, size)
         self._partial = frame.scratch.take(frame.real, frame.arguments.n_slots * size * self.COPIES)
-        self._centres = Table(frame, frame.real, size)
+        self._centres = SlotScratch(frame, frame.real, size)
 
     def pack(self, model: Value) -> None:
         """Lay the centres out as records, with -1 for the count: a row's padding less it is 1."""

@@ -9,7 +9,7 @@ from gpucluster.backend.simd.frame import (
     Arguments,
     Frame,
     Layout,
-    Table,
+    SlotScratch,
     Task,
     Variant,
 )
@@ -45,7 +45,7 @@ class Pass(ABC):
         variant, take, capacity = frame.variant, frame.scratch.take, self.tile.capacity
         self.by_row = variant.by_row
         self.labels, self.costs = take(INT32, capacity), take(frame.real, capacity)
-        self.totals = Table(frame, FLOAT64, Layout.N_TOTALS, per_slot=False)
+        self.totals = SlotScratch(frame, FLOAT64, Layout.N_TOTALS, per_slot=False)
         self.moments, self.wants_moments = None, frame.arguments.n_summed > 0
         if variant.keeps_memberships:
             self.memberships = take(frame.real, frame.arguments.n_slots * capacity)

@@ -197,7 +197,8 @@ class _Rows:
         self.most_cost = float(np.finfo(form.dtype).max) / 1e8
         d, each = self.d, given.most_groups * ROWS * n_lanes()
         self.x, self.weights = scratch.take(FLOAT64, d * ROWS), scratch.take(FLOAT64, ROWS)
-        self._holes, self._n_missing = scratch.take(INT64, ROWS * d), scratch.take(INT64, ROWS)
+        self._missing_columns = scratch.take(INT64, ROWS * d)
+        self._n_missing = scratch.take(INT64, ROWS)
         self.z, self.joint = scratch.take(FLOAT64, each * d), scratch.take(FLOAT64, each)
         self.pulls = scratch.take(FLOAT64, d * n_lanes())
         self.squares = scratch.take(FLOAT64, each * d * d * self.full)
@@ -209,7 +210,7 @@ class _Rows:
     def each(self) -> Iterator[tuple[Value, Pointer, Value]]:
         """Yield each row, the columns that it lacks in ascending order, and their number."""
         for row in loop(0, ROWS, unroll=False):
-            yield row, self._holes + row * self.d, self._n_missing[row]
+            yield row, self._missing_columns + row * self.d, self._n_missing[row]
 
     def load(self, start: Value, stop: Value) -> None:
         source = self.given.rows
