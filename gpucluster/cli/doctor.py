@@ -16,13 +16,14 @@ from gpucluster.backend import Backend, select_backend
 from gpucluster.backend.choice import COMPILED, ON_DEVICE, VARIABLE, chooses_by_size, gpu_fault
 from gpucluster.backend.parity import PASSES, TOLERANCES, Problem, Shape, pass_error
 from gpucluster.backend.records import Block
-from gpucluster.cli import trial_fits
+from gpucluster.cli import trial_fits, trial_rows
 
 CHECKED = (
     Shape(n_rows=1100, n_features=7, n_models=5, n_slots=19),
     Shape(n_rows=300, n_features=16, n_models=2, n_slots=12),
     Shape(n_rows=300, n_features=70, n_models=3, n_slots=4),
     Shape(n_rows=300, n_features=70, n_models=3, n_slots=4, separation=1e4),
+    Shape(n_rows=300, n_features=33, n_models=1, n_slots=260),
 )
 TIMED = Shape(n_rows=2_000, n_features=7, n_models=32, n_slots=10)
 CPU_COPIES, GPU_COPIES = 10, 500  # of the timed rows
@@ -85,16 +86,19 @@ def _print_json(backend: Backend, n_rows: int) -> bool:
         "timed": asdict(replace(TIMED, n_rows=n_rows)),
     }
     fits, passes = list(trial_fits.timed_fits(backend)), dict(_checks(backend, n_rows))
+    feed = trial_rows.feed_rates(backend)
+    if backend.on_device:  # last, as cuML takes over CuPy's allocator
+        trial_fits.add_cuml_fits(fits)
     for check in passes.values():  # JSON has no infinity
         check["errors"] = {dtype: min(e, 1e308) for dtype, e in check.get("errors", {}).items()}
-    runs = [run for fit in fits for run in fit["backends"].values()]
+    runs = [feed, *(run for fit in fits for run in fit["backends"].values())]
     ok = all(check["ok"] for check in passes.values()) and not any("error" in run for run in runs)
-    print(_json(ok=ok, **facts, passes=passes, fits=fits))
+    print(_json(ok=ok, **facts, passes=passes, feed=feed, fits=fits))
     return ok
 
 
 def _json(**report: Any) -> str:
-    names = ("gpucluster", "numpy", "scikit-learn", "llvmlite", "cupy", "nvidia-cuda-")
+    names = ("gpucluster", "numpy", "scikit-learn", "llvmlite", "cupy", "cuml", "nvidia-cuda-")
     found = {dist.name or "": dist.version for dist in metadata.distributions()}
     versions = {name: found[name] for name in sorted(found) if name.startswith(names)}
     versions |= {"gpucluster": gpucluster.__version__, "python": platform.python_version()}
@@ -138,7 +142,7 @@ def _lengthened(backend: Backend, problem: Problem, copies: int) -> Problem:
 
 
 def _checks(backend: Backend, n_rows: int) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the name and the outcome of each pass, and then of each small fit."""
+    """Yield the name and the outcome of each pass, and then of each small trial."""
     problems = {dtype: [Problem.draw(shape, dtype) for shape in CHECKED] for dtype in TOLERANCES}
 
     @cache
@@ -155,6 +159,8 @@ def _checks(backend: Backend, n_rows: int) -> Iterator[tuple[str, dict[str, Any]
         yield name, _outcome(partial(worst_error, name), partial(least_seconds, name))
     for name, trial in trial_fits.CHECKED.items():
         yield name, _outcome(partial(trial.error, backend.name))
+    for name, error in trial_rows.CHECKED.items():
+        yield name, _outcome(partial(error, backend.name))
 
 
 def _outcome(

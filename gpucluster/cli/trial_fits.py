@@ -2,9 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ TIMED: dict[str, dict[str, int]] = {
     "AutoCluster": {},
 }
 TIMED_ROWS, TIMED_FEATURES, GPU_COPIES = 5_000, 8, 40
+TIMED_WIDE = {"n_clusters": 512, "init": "random", "n_init": 1, "max_iter": 10}
+WIDE_FEATURES = 256
+"""Of float16 rows, on which a `KMeans` with those parameters takes the tensor cores' route."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class Trial:
 CHECKED = {
     "fit, seeding": Trial("KMeans", 5),
     "fit, reseeding": Trial("KMeans", 5, n_empty=2),
+    "fit, reseeding wide rows": Trial("KMeans", 70, n_empty=2),
     "fit, sparse rows": Trial("KMeans", 5, sparse=True),
     "fit, valleys": Trial("AutoCluster", 3),
     "fit, neighbour graph": Trial("AutoCluster", 70),
@@ -68,18 +73,42 @@ CHECKED = {
 def timed_fits(backend: Backend) -> Iterator[dict[str, Any]]:
     """Time whole fits of host rows on the backend and, if that is a device, on the CPU."""
     n_rows = TIMED_ROWS * (GPU_COPIES if backend.on_device else 1)
-    X = make_blobs(n_rows, TIMED_FEATURES, centers=8, random_state=0)[0].astype("float32")
     names = [backend.recorded_name, *["numba"] * backend.on_device]
-    for estimator, parameters in TIMED.items():
+    jobs: list[tuple[str, dict[str, Any], int, str]] = [
+        *((*job, TIMED_FEATURES, "float32") for job in TIMED.items()),
+        ("KMeans", TIMED_WIDE, WIDE_FEATURES, "float16"),
+    ]
+    for estimator, parameters, n_features, dtype in jobs:
+        X = _timed_rows((n_rows, n_features), dtype)
         make = partial(getattr(gpucluster, estimator), random_state=0, **parameters)
-        runs = {name: _timed_fit(make(backend=name), X) for name in names}
-        yield {"estimator": estimator, "parameters": parameters, "shape": X.shape, "backends": runs}
+        runs = {name: _timed_fit(partial(make, backend=name), X) for name in names}
+        job = {"estimator": estimator, "parameters": parameters, "shape": X.shape, "dtype": dtype}
+        yield job | {"backends": runs}
 
 
-def _timed_fit(model: Any, X: Any) -> dict[str, Any]:
+def add_cuml_fits(fits: list[dict[str, Any]]) -> None:
+    """If cuML is installed, time each of `timed_fits` that it has too, on the rows in float32."""
+
+    def make(parameters: dict[str, Any]) -> Any:
+        from cuml.cluster import KMeans
+
+        return KMeans(random_state=0, **parameters)
+
+    for fit in fits:
+        if fit["estimator"] == "KMeans" and find_spec("cuml"):
+            X = _timed_rows(fit["shape"], fit["dtype"]).astype(np.float32)
+            fit["cuml"] = _timed_fit(partial(make, fit["parameters"]), X)
+
+
+def _timed_rows(shape: tuple[int, int], dtype: str) -> np.ndarray:
+    return make_blobs(*shape, centers=8, random_state=0)[0].astype(dtype)
+
+
+def _timed_fit(make: Callable[[], Any], X: Any) -> dict[str, Any]:
     """Fit twice: the first time also compiles or loads the kernels."""
     times = []
     try:
+        model = make()
         for _ in range(2):
             start = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):
@@ -87,4 +116,8 @@ def _timed_fit(model: Any, X: Any) -> dict[str, Any]:
             times.append(time.perf_counter() - start)
     except Exception as error:  # whatever it is, it belongs in the report
         return {"error": f"{type(error).__name__}: {error}"}
-    return {"first_seconds": times[0], "seconds": times[1], "n_clusters": int(model.n_clusters_)}
+    run = {"first_seconds": times[0], "seconds": times[1]}
+    run["n_clusters"] = len(model.cluster_centers_)
+    if hasattr(model, "inertia_"):
+        run["inertia"] = float(model.inertia_)
+    return run

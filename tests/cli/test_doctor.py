@@ -1,16 +1,18 @@
 import json
 import sys
+from unittest.mock import patch
 
 import pytest
 
 from gpucluster.backend.cuda import CudaBackend
 from gpucluster.backend.parity import PASSES, TOLERANCES, Shape
-from gpucluster.cli import doctor, main, trial_fits
+from gpucluster.cli import doctor, main, trial_fits, trial_rows
 from tests.backend.cuda.devices import REAL, SIMULATED, cupy_on, simulation
 from tests.backend.cuda.emulator import Emulator
 
 FITS, QUICK_FITS = trial_fits.CHECKED, ["fit, seeding", "fit, reseeding"]
-NAMES = [*PASSES, *QUICK_FITS]
+ROWS = trial_rows.CHECKED
+NAMES = [*PASSES, *QUICK_FITS, *ROWS]
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +24,11 @@ def small_problems(monkeypatch):
     monkeypatch.setattr(trial_fits, "CHECKED", {name: FITS[name] for name in QUICK_FITS})
     monkeypatch.setattr(trial_fits, "TIMED", {"KMeans": {"n_clusters": 3}})
     monkeypatch.setattr(trial_fits, "TIMED_ROWS", 5)
+    monkeypatch.setattr(trial_fits, "TIMED_WIDE", {"n_clusters": 3, "max_iter": 2})
+    monkeypatch.setattr(trial_fits, "WIDE_FEATURES", 70)
+    monkeypatch.setattr(trial_rows, "WIDTHS", (4,))
+    monkeypatch.setattr(trial_rows, "FED_CHUNKS", 2)
+    monkeypatch.setattr(CudaBackend, "tile_values", lambda _: 1 << 14)
 
 
 def lines_with(word, report):
@@ -74,6 +81,8 @@ def test_each_checked_fit_is_right_on_a_working_backend(backend_name, name):
     [
         ("fit, seeding", "drawn[blockIdx.x] = draw.found", "drawn[blockIdx.x] = 0"),
         ("fit, reseeding", "taken.at, -weight)", "taken.at, 0)"),
+        ("rows, streamed and half", "scale, origin[j])", "scale, origin[0])"),
+        ("rows, sampled", "row) * sqrt(weight)", "row) * weight"),
     ],
 )
 def test_a_fit_shows_a_fault_that_no_pass_does(capsys, name, code, bug):
@@ -120,10 +129,32 @@ def test_json_has_every_pass_and_whole_fits_beside_the_cpu(capsys, kind):
     report = json.loads(capsys.readouterr().out)
     assert (report["ok"], report["backend"], [*report["passes"]]) == (True, "cupy", NAMES)
     assert report["versions"].keys() >= {"gpucluster", "numpy", "python"}
-    (fit,) = report["fits"]
+    fit, wide = report["fits"]
+    assert (wide["shape"], wide["dtype"]) == ([200, 70], "float16")
+    assert [*report["feed"]] == ["float32", "float16"]
+    assert all(rates["bytes_per_second"] > 0 for rates in report["feed"].values())
     assert (fit["estimator"], fit["shape"]) == ("KMeans", [200, 8])
     assert [*fit["backends"]] == ["cupy", "numba"]
     assert all(run["seconds"] > 0 and run["n_clusters"] == 3 for run in fit["backends"].values())
+
+
+@pytest.mark.parametrize("kind", ["absent", "working", "broken"])
+def test_cuml_is_timed_on_the_same_fits_where_it_is_installed(monkeypatch, tmp_path, kind):
+    (tmp_path / "cuml").mkdir()
+    source = "from sklearn.cluster import KMeans" if kind == "working" else "raise OSError('no')"
+    (tmp_path / "cuml" / "cluster.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(trial_fits, "TIMED_ROWS", 400)
+    monkeypatch.setattr(trial_fits, "TIMED", {"KMeans": {"n_clusters": 8}, "GaussianMixture": {}})
+    fits = list(trial_fits.timed_fits(doctor.select_backend("numpy")))
+    with patch.dict(sys.modules, {"cuml": None} if kind == "absent" else {}):
+        trial_fits.add_cuml_fits(fits)
+    assert ["cuml" in fit for fit in fits] == [kind != "absent", False, kind != "absent"]
+    if kind == "working":
+        ours = fits[0]["backends"]["numpy"]["inertia"]
+        assert fits[0]["cuml"]["inertia"] == pytest.approx(ours, rel=1e-4)
+    elif kind == "broken":
+        assert fits[0]["cuml"] == {"error": "OSError: no"}
 
 
 @pytest.mark.slow
