@@ -1,6 +1,6 @@
 """What each CUDA kernel needs, as NVRTC reports it. No GPU is used, and nothing is timed.
 
-python benchmarks/kernels.py [--arch sm_80]   print the tables of docs/gpu.md
+python benchmarks/kernels.py [--arch sm_80]   print the registers and shared memory of each
 python benchmarks/kernels.py --all            build every width for every architecture (slow)
 """
 
