@@ -8,7 +8,6 @@ The file is written under TMPDIR and deleted.
 """
 
 import argparse
-import pickle
 import subprocess
 import sys
 import tempfile
@@ -17,19 +16,18 @@ import time
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import psutil
 import sklearn.cluster
 import sklearn.mixture
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 from timing import print_header, print_row
 
-from gpucluster import AutoCluster, GaussianMixture, KMeans
-from gpucluster.data import read_rows
+from gpucluster import AutoCluster, KMeans
+from gpucluster.backend.records import Centres
+from gpucluster.data import opened, read_rows
 
 N_GROUPS, N_FEATURES = 10, 8
 CENTRES = np.random.default_rng(0).uniform(-10, 10, (N_GROUPS, N_FEATURES)).astype(np.float32)
@@ -184,43 +182,37 @@ def peak_resident_bytes(command):
 
 
 def dask(_):
-    import cloudpickle
+    """Count all bytes on the loopback interface, so nothing else should be using it."""
     import dask.array as da
-    from distributed import Client, LocalCluster, wait
+    from distributed import Client, LocalCluster
 
-    from gpucluster.data.dask.partitioned import PartitionedRows
+    def sent():
+        counters = psutil.net_io_counters(pernic=True)
+        return sum(counters[name].bytes_sent for name in counters if name.startswith("lo"))
 
-    n_blocks, reduce = 8, PartitionedRows.reduce
-    yield "rows in 8 blocks", "X", "model to a block", "sums from a block", "one EM pass"
+    yield "24 blocks on 4 workers", "model", "sent in a pass", "time for a block"
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # its health checks' port
-    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster):
-        for n_rows in 10**5, 10**6, 10**7:
-            n_each, passes = n_rows // n_blocks, []
-            X = da.map_blocks(
-                lambda block_id=None, n_each=n_each: blobs(n_each, block_id[0])[0],
-                chunks=((n_each,) * n_blocks, (N_FEATURES,)),
-                meta=CENTRES[:0],
-            ).persist()
-            wait(X)
-
-            def measured(rows, function, passes=passes):
-                sums, seconds = timed(reduce, rows, function)
-                passes.append((len(cloudpickle.dumps(function)), len(pickle.dumps(sums)), seconds))
-                return sums
-
-            with (
-                patch.object(PartitionedRows, "reduce", measured),
-                warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
-            ):
-                GaussianMixture(N_GROUPS, max_iter=9, tol=0, random_state=0).fit(X)
-            sent, returned, seconds = np.median(passes[-9:], axis=0)
+    cases = (
+        (100, 8, 10, "float64", 15),
+        (4000, 768, 4096, "float32", 3),
+        (2000, 768, 4096, "float64", 3),
+    )
+    with LocalCluster(n_workers=4, **settings) as cluster, Client(cluster):
+        for n, d, k, dtype, n_passes in cases:
+            X = da.random.default_rng(0).standard_normal((24 * n, d), dtype=dtype, chunks=(n, d))
+            points = np.random.default_rng(0).normal(scale=0.1, size=(1, k, d))
+            centres, passes = Centres(points, np.ones((1, k), bool)), []
+            with opened(X, None, "cpu") as rows, warnings.catch_warnings(action="ignore"):
+                for _ in range(n_passes):
+                    before, seconds = sent(), timed(rows.assign, centres)[1]
+                    passes.append((sent() - before, seconds))
+            n_bytes, seconds = np.median(passes, axis=0)
             yield (
-                f"{n_rows:,}",
-                f"{X.nbytes / 1e6:,.0f} MB",
-                f"{sent / 1e3:.1f} kB",
-                f"{returned / 1e3:.1f} kB",
-                f"{seconds:.2f} s",
+                f"{n:,} x {d} {dtype}",
+                f"{points.nbytes / 1e6:.3f} MB",
+                f"{n_bytes / 1e6:.2f} MB",
+                f"{1e3 * seconds / 24:.1f} ms",
             )
 
 

@@ -9,7 +9,7 @@ from gpucluster.data.rows import Rows
 from gpucluster.data.validation import EXTENTS, WEIGHTS
 
 MOST_ROUNDING = 1e-4
-"""As a share of the distances that matter."""
+"""As a fraction of the distances that matter."""
 MOST_VALUES = 1 << 24
 
 

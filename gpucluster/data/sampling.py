@@ -116,7 +116,7 @@ def _plan(
     rng: np.random.Generator,
 ) -> tuple[Centres, Odds]:
     """Return the pilots, in the columns' units, and the odds."""
-    share = size / rows.n_rows
+    fraction = size / rows.n_rows
     per_round = int(np.clip(size // (ROWS_PER_PILOT * PILOT_ROUNDS), 1, MOST_PILOTS_A_ROUND))
     n_rounds, n_probed = PILOT_ROUNDS, PROBE_ROWS
     if units is None:  # more pilots than clusters would cost more than a step on all rows
@@ -131,7 +131,7 @@ def _plan(
         pilots = known or _pilots(probe, weights > 0, levels, least_rows)
         costs = probe.backend.download(probe.assign_rows(pilots).costs[0])
         # Twice the places that the bulk leaves, so that the sample nearly always fills up.
-        return pilots, _threshold(remoteness(costs, weights), len(probe) * share / 2)
+        return pilots, _threshold(remoteness(costs, weights), len(probe) * fraction / 2)
 
     pilots, threshold = rows.visit(probe_positions(rows.n_rows, n_probed), survey)
     n_weighted = rows.census.n_weighted
