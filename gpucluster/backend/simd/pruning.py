@@ -2,6 +2,14 @@
 
 Any pass measures only the centres that a bound leaves in the running: see `candidates`. A solver's
 repeated pass also keeps each row's label and cost, and then looks mostly at the centres that moved.
+
+A product with the rows' 48 leading axes gives the first bound. Up to five more stages of 48 axes
+tighten it, each only for the groups of centres that are still in the running. A trial on 32 rows
+picks the number of stages, or none where the variance is spread evenly. The bounds serve streamed
+and Dask fits and `predict` too, in any chunk with at least as many rows as there are centres.
+
+A float32 row's projection takes about half a row at most, and never over 1,180 bytes. Past 256 MB
+in all, the projections are made anew in each pass, 32 MB at a time.
 """
 
 from collections.abc import Callable
