@@ -15,7 +15,6 @@ from cuda.bindings import nvrtc
 from gpucluster.backend.cuda.columns import COLUMNS
 from gpucluster.backend.cuda.layout import Layout, choose_route
 from gpucluster.backend.cuda.neighbours import neighbours_program
-from gpucluster.backend.cuda.profiles import profiles_program
 from gpucluster.backend.cuda.programs import read_source
 from gpucluster.backend.cuda.seeding import seeding_program
 from gpucluster.backend.cuda.sparse import sparse_program
@@ -36,7 +35,6 @@ OTHER_PROGRAMS = (
     UPDATES,
     *map(products_program, DTYPES),
     *(products_program(DTYPES[0], half) for half in HALVES),
-    *map(profiles_program, DTYPES),
     *map(neighbours_program, DTYPES),
     *map(seeding_program, DTYPES),
     *map(sparse_program, DTYPES),

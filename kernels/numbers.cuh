@@ -5,8 +5,8 @@
 using Real = REAL;
 using Index = long long;
 
-constexpr int WARP = 32;
-constexpr unsigned ALL_LANES = 0xffffffffu;
+[[maybe_unused]] constexpr int WARP = 32;
+[[maybe_unused]] constexpr unsigned ALL_LANES = 0xffffffffu;
 [[maybe_unused]] constexpr Real LARGEST =
     sizeof(Real) == 4 ? 3.4028234663852886e38 : 1.7976931348623157e308;
 [[maybe_unused]] constexpr Real EPSILON = sizeof(Real) == 4 ? 0x1p-23 : 0x1p-52;

@@ -28,7 +28,7 @@ PUBLIC = {
     ]
     for name in names
 }
-WITHOUT_EXAMPLE = {"AutoCluster", "load"}
+WITHOUT_EXAMPLE = {"load"}
 
 
 def examples(page):

@@ -1,102 +1,97 @@
 """The neighbour graph: an arc from each row to its r-th nearest, of weight 1 / r.
 
-Ranks, unlike distances, mean the same in dense and in sparse regions, and in any dimension.
+Ranks, unlike distances, mean the same in dense and in sparse regions, and in any dimension. So the
+graphs of several views can be added, and what they share then outweighs the noise of each.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
+from gpucluster.autocluster.modularity import ladder
 from gpucluster.backend import Backend
-from gpucluster.backend.neighbours import Neighbours
-from gpucluster.backend.records import Array
-from gpucluster.data.chunk import product
+from gpucluster.backend.graphs import Edges
 
-N_ARCS = 15
-N_LISTED = 40  # enough to find nearly every row's arcs within half of the rows
-N_FOR_DIMENSION = 20
-FAR = 3
-"""An arc is far if it is this many times as long as its target's longest."""
-LEAST_ROWS = 8  # of a group that far arcs set apart
+N_ARCS = 10
+N_LISTED = 28  # enough to find nearly every row's arcs within half of the rows
+N_VOTERS = 8
+WHOLE = math.lcm(*range(1, N_VOTERS + 1))  # makes the voters' weights integers
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    backend: Backend
-    targets: np.ndarray  # (n, listed): each row's neighbours, nearest first
-    usable: np.ndarray  # (n, listed) bool
-    dimension: float  # of the rows, at the scale of their neighbours
-    whitener: np.ndarray | None = None  # (d, d): distances are those of X @ whitener
-
-    @classmethod
-    def of(cls, backend: Backend, X: Array, whitener: np.ndarray | None = None) -> Self:
-        """Link at least two rows."""
-        X = X if whitener is None else product(backend, X, whitener)
-        near = nearest_rows(backend, X, min(N_LISTED, len(X) - 1))
-        usable = ~_between_far_groups(near)
-        return cls(backend, near.positions, usable, _dimension(near.squares), whitener)
+    targets: np.ndarray  # (views, n, listed): each row's neighbours, nearest first
+    broad: bool = False
+    """A broad graph has all listed arcs, of weight 1 / sqrt(r). It suits large, noisy groups."""
 
     def __len__(self) -> int:
-        return len(self.targets)
+        return self.targets.shape[1]
 
-    @property
-    def hubness(self) -> float:
-        """The share of arcs that would have to move for every row to be the target of as many.
+    def arcs(self, members: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return every row's targets among the rows of a mask, and their falling weights."""
+        n, size = len(self), self.targets.size
+        k = int(
+            np.clip(n // 8, 1, self.targets.shape[2] if self.broad else N_ARCS)
+        )  # a small table has small groups
+        places = np.arange(size, dtype=np.int32).reshape(self.targets.shape)
+        if members is not None:
+            places = np.sort(places + np.int32(size) * ~members[self.targets], axis=2)
+        places = places[..., :k].transpose(1, 2, 0)
+        weights = (places < size) / np.arange(1, k + 1)[:, None] ** (0.5 if self.broad else 1)
+        return self.targets.take(places, mode="wrap").reshape(n, -1), weights.reshape(n, -1)
 
-        This is the Robin Hood index (Feldbauer and Flexer). It is about 0.2 in a few dimensions.
+    def partitions(
+        self,
+        backend: Backend,
+        resolutions: np.ndarray,
+        seed: int,
+        members: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Return the ``(R, n)`` group of every row at each of the falling resolutions.
+
+        With a mask, its rows alone are partitioned, and every row is labelled by their votes.
         """
-        targets = self.targets[:, :N_ARCS]
-        counts = np.bincount(targets.ravel(), minlength=len(self))
-        return float(np.maximum(counts - targets.shape[1], 0).sum() / targets.size)
-
-    def arcs(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the arcs from every row to the rows of a mask: ``(n, k)`` targets and weights."""
-        k = int(np.clip(len(self) // 8, 1, N_ARCS))  # a small table has small groups
-        allowed, size = members[self.targets] & self.usable, self.targets.size
-        places = np.arange(size, dtype=np.int32).reshape(allowed.shape) + np.int32(size) * ~allowed
-        chosen = np.sort(places, axis=1)[:, :k]
-        return self.targets.take(chosen, mode="wrap"), (chosen < size) / np.arange(1, k + 1)
+        targets, weights = self.arcs(members)
+        if members is None:
+            micro, levels = ladder(backend, symmetric(targets, weights), resolutions, seed)
+            return levels.astype(np.int16)[:, micro]
+        targets = np.maximum(members.cumsum() - 1, 0)[targets]
+        edges = symmetric(targets[members], weights[members])
+        micro, levels = ladder(backend, edges, resolutions, seed)
+        return _vote(levels, micro[targets[:, :N_VOTERS]], weights[:, :N_VOTERS])
 
 
-def nearest_rows(backend: Backend, X: Array, k: int, asked: np.ndarray | None = None) -> Neighbours:
-    queries = None if asked is None else backend.take(X, backend.upload(asked))
-    return backend.nearest_rows(X, k, queries, asked).map(backend.download)
-
-
-def neighbours_reach(n_rows: int, n_features: int) -> float:
-    """Return about how far a row's arcs reach, among rows whose columns have a spread of 1."""
-    return (N_ARCS / n_rows) ** (1 / n_features)
-
-
-def symmetric(targets: np.ndarray, weights: np.ndarray) -> csr_array:
-    """Return the matrix of edges, each of which weighs the sum of its two arcs."""
+def symmetric(targets: np.ndarray, weights: np.ndarray) -> Edges:
+    """Return the edges, each of which weighs the sum of its arcs."""
     n, k = targets.shape
     starts = np.arange(0, n * k + 1, k, dtype=np.int32)
     arcs = csr_array((weights.ravel(), targets.astype(np.int32).ravel(), starts), (n, n))
-    return arcs + arcs.T
+    return Edges.of(arcs + arcs.T)
 
 
-def _between_far_groups(near: Neighbours) -> np.ndarray:
-    """Mark the arcs that lead from one group to another, where all such arcs are far.
-
-    A small, distant group has to fill its lists with strangers. A stray row keeps its arcs.
-    """
-    far = near.squares > FAR**2 * near.squares[near.positions, -1]
-    parts = connected_components(symmetric(near.positions, 1.0 - far), directed=False)[1]
-    large = np.bincount(parts)[parts] >= LEAST_ROWS
-    return (parts[:, None] != parts[near.positions]) & large[:, None] & large[near.positions]
-
-
-def _dimension(squares: np.ndarray) -> float:
-    """Estimate the dimension from how distances grow with rank (Levina and Bickel).
+def local_dimension(squares: np.ndarray) -> float:
+    """Estimate the dimension from how squared distances grow with rank (Levina and Bickel).
 
     The median of the rows' own estimates is taken, as a few near copies would sink their mean.
     """
-    squares = squares[squares[:, 0] > 0, :N_FOR_DIMENSION]
-    growth = np.log(squares[:, -1:] / squares[:, :-1]).sum(axis=1)
-    typical = np.median(growth) if len(growth) else 0
+    squares = squares[(squares[:, 0] > 0) & (squares[:, -1] < np.inf)]
+    growth = np.median(np.log(squares[:, -1:] / squares).sum(axis=1)) if len(squares) else 0
     # Each row's is a gamma variable, whose median is a third below its mean.
-    return float(2 * (squares.shape[1] - 4 / 3) / typical) if typical > 0 else np.inf
+    return float(2 * (squares.shape[1] - 4 / 3) / max(growth, 1e-9))
+
+
+def _vote(levels: np.ndarray, voters: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each row's label of most weight at each level, given its voters' micro-clusters."""
+    changed = np.r_[True, (levels[1:] != levels[:-1]).any(axis=1)]
+    ballots = levels[changed].astype(np.int16).take(voters.T, axis=1)  # (levels, voters, rows)
+    says = (WHOLE * weights.T).round().astype(np.int16, order="C")
+    winners, most = ballots[:, 0].copy(), np.int16(0)
+    for first in range(len(says)):
+        ballot = ballots[:, first]
+        agreeing = (ballots[:, first:] == ballot[:, None]) * says[first:]
+        support = agreeing.sum(axis=1, dtype=np.int16)
+        winners += (ballot - winners) * (support > most)
+        most = np.maximum(most, support)
+    return winners[changed.cumsum() - 1]

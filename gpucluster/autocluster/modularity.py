@@ -3,7 +3,7 @@
 At resolution r a partition is worth the sum over its groups of inside - r volume^2, where these
 are the group's shares of the weight of all edges, and of all edges' ends. Nodes move between
 groups; the groups become nodes and are partitioned in turn; and from that partition the first
-nodes move again (Rotta and Noack).
+nodes move again (Rotta and Noack). As in Leiden (Traag et al.), only unsettled nodes are visited.
 """
 
 import numpy as np
@@ -11,29 +11,17 @@ import numpy as np
 from gpucluster.backend import Backend
 from gpucluster.backend.graphs import Edges, Network
 
-LOW = 0.1
-"""Below this resolution only thin necks are cut, which resolution 1 cuts as well."""
-
-
-def partition(backend: Backend, edges: Edges, resolution: float, seed: int) -> np.ndarray:
-    """Return each node's group, numbered from 0."""
-    return partitions(backend, edges, np.array([resolution]), seed)[0]
-
 
 def ladder(
     backend: Backend, edges: Edges, resolutions: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Partition at falling resolutions, from above 1 to below `LOW`.
+    """Partition at falling resolutions. The groups of the first are micro-clusters for the rest.
 
-    Return each node's cell, which is its group at the first, and the ``(R, K)`` groups of cells.
+    Return each node's micro-cluster, and the ``(R, K)`` groups of the micro-clusters.
     """
-    cells = partition(backend, edges, resolutions[0], seed)
-    edges, low = backend.contract(edges, cells), resolutions < LOW
-    finer = partitions(backend, edges, resolutions[~low][1:], seed)
-    levels = np.vstack([np.arange(edges.n_nodes, dtype=np.int32), finer])
-    parts = levels[(resolutions >= 1).sum() - 1]
-    coarser = partitions(backend, backend.contract(edges, parts), resolutions[low], seed)
-    return cells, np.vstack([levels, coarser[:, parts]])
+    (micro,) = partitions(backend, edges, resolutions[:1], seed)
+    coarser = partitions(backend, backend.contract(edges, micro), resolutions[1:], seed)
+    return micro, np.vstack([np.arange(coarser.shape[1], dtype=np.int32), coarser])
 
 
 def partitions(backend: Backend, edges: Edges, resolutions: np.ndarray, seed: int) -> np.ndarray:
@@ -61,11 +49,11 @@ def _louvain(
 ) -> np.ndarray:
     n = edges.n_nodes
     network = Network(edges, volumes, prices, rng.permutation(n).astype(np.int32))
-    cells = _numbered(backend.move_nodes(network, np.arange(n)))
-    if cells.max() + 1 == n:
-        return cells
-    sums = np.bincount(cells, volumes), np.bincount(cells, prices)
-    groups = _louvain(backend, backend.contract(edges, cells), *sums, rng)[cells]
+    parts = _numbered(backend.move_nodes(network, np.arange(n)))
+    if parts.max() + 1 == n:
+        return parts
+    sums = np.bincount(parts, volumes), np.bincount(parts, prices)
+    groups = _louvain(backend, backend.contract(edges, parts), *sums, rng)[parts]
     return _numbered(backend.move_nodes(network, groups))
 
 

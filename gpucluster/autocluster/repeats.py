@@ -1,58 +1,87 @@
-"""Find the rows that repeat another: exactly or, if many do, but for rounding."""
+"""Take out of the rows what ties would add to the evidence for groups.
 
-from dataclasses import dataclass
+A repeated row is one piece of evidence, whether it is repeated by copies or by its weight. A value
+on a coarse grid stands for its whole step, and a pile of zeros for the gap beside it, or
+those gaps would be valleys.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from gpucluster.autocluster.graph import LEAST_ROWS, nearest_rows, symmetric
+from gpucluster.backend import Backend
+from gpucluster.backend.records import Array
 from gpucluster.data import Chunk
 
-MOST_NEAR_COPIES = LEAST_ROWS - 1  # of one row, itself included; more are a group
-NEAR = 1e-3  # of the way to the first row that cannot be a copy
-SMALL_TABLE = 200  # rows, which are left as they are
-N_PROBES, MANY = 64, 1 / 8  # the share of them with a near copy that is worth a whole pass
+N_PROBES = 64
+PILE = 16  # a value is a pile if one row in so many has it
+MOST_COLUMNS = 64  # beyond which no column's pile can divide the rows
 
 
 @dataclass(frozen=True, eq=False)
 class Distinct:
-    """The different rows that have weight, on the host."""
+    """The different rows that have weight. The arrays are on the host."""
 
     positions: np.ndarray
     counts: np.ndarray  # of copies
     weights: np.ndarray  # of all copies
 
-    def merged(self, keys: np.ndarray) -> "Distinct":
-        """Let the first row with each key stand for all that have it."""
-        _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    @classmethod
+    def of(cls, chunk: Chunk, scales: np.ndarray) -> Self:
+        """Find the first of each set of equal rows. `scales` are about the columns' spreads."""
+        backend, d = chunk.backend, len(scales)
+        # Equal rows, and in practice no others, have the same sum with irrational coefficients.
+        coefficients = backend.upload(np.exp(np.arange(d) / d) / scales)
+        sums = ((tile.block.X * coefficients).sum(axis=1) for tile in chunk.tiles(d))
+        keys = np.concatenate([backend.download(part) for part in sums])
+        weights = backend.download(chunk.weights).astype(np.float64)
+        (kept,) = weights.nonzero()
+        _, firsts, which = np.unique(keys[kept], return_index=True, return_inverse=True)
         order = np.argsort(firsts)
-        counts, weights = (np.bincount(which, each)[order] for each in (self.counts, self.weights))
-        return Distinct(self.positions[firsts[order]], counts, weights)
+        return cls(
+            kept[firsts[order]], np.bincount(which)[order], np.bincount(which, weights[kept])[order]
+        )
 
 
-def distinct_rows(chunk: Chunk, scales: np.ndarray) -> Distinct:
-    """Return one row of each set of copies. `scales` divide the columns for distances."""
-    backend, d = chunk.backend, len(scales)
-    # Equal rows, and in practice no others, have the same sum with irrational coefficients.
-    coefficients = backend.upload(np.exp(np.arange(d) / d) / scales)
-    sums = ((tile.block.X * coefficients).sum(axis=1) for tile in chunk.tiles(d))
-    keys = np.concatenate([backend.download(part) for part in sums])
-    weights = backend.download(chunk.weights).astype(np.float64)
-    (kept,) = weights.nonzero()
-    distinct = Distinct(kept, np.ones(len(kept)), weights[kept]).merged(keys[kept])
-    if len(distinct.positions) <= SMALL_TABLE:
-        return distinct
-    return _without_near_copies(distinct, chunk, scales)
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """What the tied values of each column stand for, among scaled rows."""
 
+    steps: np.ndarray  # (d,) of the columns' grids
+    piles: np.ndarray  # (d,) each column's commonest value, such as a zero or a cap
+    gaps: np.ndarray  # (d,) from there to the other values; 0 if the value is not common
+    spreads: np.ndarray  # (d,) of the columns, in which a view may measure them
 
-def _without_near_copies(distinct: Distinct, chunk: Chunk, scales: np.ndarray) -> Distinct:
-    """Merge near copies if many rows have one. Both halves would hold them, and agree by them."""
-    n = len(distinct.positions)
-    X = (chunk if n == len(chunk) else chunk.subset(distinct.positions)).rescaled(scales).block.X
-    for asked in np.linspace(0, n - 1, N_PROBES).astype(int), None:
-        near = nearest_rows(chunk.backend, X, MOST_NEAR_COPIES, asked)
-        copies = near.squares < NEAR**2 * near.squares[:, -1:]
-        if copies[:, 0].mean() < MANY:
-            return distinct
-    links = symmetric(near.positions, copies.astype(float))
-    return distinct.merged(connected_components(links, directed=False)[1])
+    @classmethod
+    def of(cls, X: np.ndarray, steps: np.ndarray, spreads: np.ndarray) -> Self:
+        piles, gaps = np.zeros((2, X.shape[1]))
+        for j in range(X.shape[1] if X.shape[1] <= MOST_COLUMNS else 0):
+            values, counts = np.unique(X[:, j], return_counts=True)
+            piles[j], size = values[counts.argmax()], counts.max()
+            if len(X) > size > max(len(X) / PILE, 2):
+                gaps[j] = np.sort(abs(X[:, j] - piles[j]))[min(size + size // PILE, len(X) - 1)]
+        return cls(steps, piles, gaps, spreads)
+
+    def coarse(self, backend: Backend, X: Array) -> Self:
+        """Keep the steps and the gaps that are long enough to part nearest neighbours in X."""
+        if len(X) < 2:
+            return replace(self, steps=0 * self.steps, gaps=0 * self.gaps)
+        probes = np.unique(np.linspace(0, len(X) - 1, N_PROBES).astype(int))
+        X = backend.by_column(
+            "divide", X, backend.upload(self.spreads.astype(np.float64)), backend.xp.empty_like(X)
+        )
+        near = backend.nearest_rows(X, 1, backend.take(X, backend.upload(probes)), probes)
+        reach = 0.99 * self.spreads * np.sqrt(np.median(backend.download(near.squares)))
+        steps = self.steps * (self.steps >= reach)
+        return replace(self, steps=steps, gaps=self.gaps * (self.gaps >= reach) * (steps == 0))
+
+    def spread(self, backend: Backend, X: Array, rng: np.random.Generator) -> Array:
+        """Move each value at random within its step, and each value of a pile across its gap."""
+        if not (self.steps.any() or self.gaps.any()):
+            return X
+        steps, piles, gaps = (
+            backend.upload(each.astype(np.float32)) for each in (self.steps, self.piles, self.gaps)
+        )
+        widths = steps + 2 * gaps * (abs(X - piles) <= 1e-4 * gaps)
+        return X + widths * backend.upload(rng.random(X.shape, np.float32) - 0.5)

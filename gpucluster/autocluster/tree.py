@@ -1,70 +1,66 @@
-"""A tree over a mixture's components, in the format of `scipy.cluster.hierarchy`, and its cut."""
-
-from collections.abc import Callable
-from dataclasses import replace
+"""A tree in the format of `scipy.cluster.hierarchy`, and its cuts."""
 
 import numpy as np
+from scipy.cluster.hierarchy import linkage
+from sklearn.metrics import pairwise_distances_argmin
 
-from gpucluster.backend.records import Array, Gaussians
-from gpucluster.data import Chunk
-from gpucluster.data.rows import PerRow
+from gpucluster.autocluster.labels import group_means, numbered
 
-
-def leaves_of(tree: np.ndarray) -> np.ndarray:
-    """Return which of the K leaves lie under each of the 2K - 1 nodes."""
-    under = np.eye(2 * len(tree) + 1, len(tree) + 1, dtype=bool)
-    for node, children in enumerate(tree[:, :2].astype(int), len(tree) + 1):
-        under[node] = under[children].any(axis=0)
-    return under
+MOST_LINKED = 2048  # groups, as linking takes a table of all their distances
 
 
 def cut_tree(tree: np.ndarray, n_groups: int) -> np.ndarray:
     """Return the node that each leaf lies under, after all but the last ``n_groups - 1`` joins."""
     n_leaves = len(tree) + 1
-    nodes = np.arange(n_leaves)
-    for node, (left, right) in enumerate(tree[: n_leaves - n_groups, :2], n_leaves):
-        nodes[(nodes == left) | (nodes == right)] = node
-    return nodes
+    joins, nodes = tree[: max(0, n_leaves - n_groups), :2].astype(int), np.arange(2 * n_leaves - 1)
+    nodes[joins] = n_leaves + np.arange(len(joins))[:, None]
+    for _ in range(n_leaves.bit_length()):  # each round doubles how far up a node points
+        nodes = nodes[nodes]
+    return nodes[:n_leaves]
 
 
-def by_group(mixture: Gaussians, groups: np.ndarray, strays: np.ndarray | None = None) -> Gaussians:
-    """Make a model of each group's components, whose cost at a row is minus its log density.
+def tree_over(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Join points by Ward's method: those of each group first, and then the groups' means.
 
-    The components marked as `strays` are left out of any group that has others.
+    A height is Ward's distance over the greatest at that level, plus 1 between groups.
     """
-    members = groups == np.arange(groups.max() + 1)[:, None]
-    if strays is not None:
-        members &= ~(strays & (members & ~strays).any(axis=1, keepdims=True))
-    slots = np.argsort(~members, axis=1, kind="stable")[:, : members.sum(axis=1).max()]
-    models = mixture.map(lambda array: array[0][slots])
-    return replace(models, active=np.take_along_axis(members, slots, axis=1))
+    n, joins = len(points), []
+    nodes, counts = np.arange(n), [1] * n
+    for level, parts in enumerate(_levels(points, groups)):
+        members = np.split(np.argsort(parts, kind="stable"), np.bincount(parts).cumsum()[:-1])
+        roots, found = nodes[[each[0] for each in members]], []
+        for part, each in enumerate(members):
+            names = nodes[each].tolist()
+            for left, right, height, _ in linkage(points[each], "ward") if len(each) > 1 else ():
+                children = names[int(left)], names[int(right)]
+                counts.append(counts[children[0]] + counts[children[1]])
+                names.append(len(counts) - 1)
+                found.append([*children, height, counts[-1]])
+            roots[part] = names[-1]
+        highest = max((join[2] for join in found), default=0) or 1
+        joins += [[left, right, level + h / highest, count] for left, right, h, count in found]
+        nodes, points = roots, group_means(parts, points)
+    tree = np.reshape(joins, (-1, 4))
+    order = np.argsort(tree[:, 2], kind="stable")
+    tree, renamed = tree[order], np.r_[np.arange(n), n + np.argsort(order)]
+    tree[:, :2] = np.sort(renamed[tree[:, :2].astype(int)], axis=1)
+    tree[:, 2] += 1e-9 * np.arange(len(tree))  # no two alike, so that SciPy can cut anywhere
+    return tree
 
 
-def in_one_shape(mixture: Gaussians, prepare: Callable[[Gaussians], PerRow]) -> PerRow:
-    """Return ``prepare(mixture)``, at far less cost if its covariances are multiples of one matrix.
-
-    Rows are then whitened once, and meet round components with the same densities.
-    """
-    plain = prepare(mixture)
-    if mixture.scatter != "full":
-        return plain
-    whitener = mixture.whiteners[0, 0]
-    ratios = mixture.whiteners[..., 0, :1] / whitener[0, 0]
-    errors = abs(mixture.whiteners / ratios[..., None] - whitener)
-    if (errors > 1e-3 * abs(whitener).max(axis=1, keepdims=True)).any():
-        return plain
-    means = np.einsum("pkd,de->pke", mixture.means, whitener)
-    quick = prepare(replace(mixture, means=means, whiteners=ratios.repeat(len(whitener), axis=-1)))
-    return lambda tile: plain(tile) if tile.has_missing else quick(tile.transformed(whitener))
+def _levels(points: np.ndarray, groups: np.ndarray) -> list[np.ndarray]:
+    """Return the parts that are joined at each level. Very many groups are first put in blocks."""
+    n_groups = groups.max() + 1
+    if n_groups <= MOST_LINKED:
+        return [groups, np.zeros(n_groups, int)]
+    means = group_means(groups, points)
+    blocks = numbered(pairwise_distances_argmin(means, means[:: MOST_LINKED // 8]))
+    return [groups, blocks, np.zeros(blocks.max() + 1, int)]
 
 
-def likeliest(chunk: Chunk, groups: Gaussians, ceilings: np.ndarray | None = None) -> Array:
-    """Return each row's group of least cost, or -1 where that is above the group's ceiling."""
-    xp, labels = chunk.backend.xp, []
-    for tile in chunk.tiles(len(groups)):
-        costs = tile.gaussian_rows(groups).costs
-        best = costs.argmin(axis=0).astype(np.int32)
-        if ceilings is not None:
-            best = xp.where(costs.min(axis=0) > tile.backend.upload(ceilings)[best], -1, best)
-        labels.append(best)
-    return labels[0] if len(labels) == 1 else xp.concatenate(labels)
+def node_sums(tree: np.ndarray, by_leaf: np.ndarray) -> np.ndarray:
+    """Add up the rows of `by_leaf` under each of the 2K - 1 nodes."""
+    sums = np.vstack([by_leaf, by_leaf[1:]])
+    for node, (left, right) in enumerate(tree[:, :2].astype(int).tolist(), len(by_leaf)):
+        np.add(sums[left], sums[right], out=sums[node])
+    return sums

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpucluster.backend import columns, graphs, lottery, neighbours, profiles, updates
+from gpucluster.backend import columns, graphs, lottery, neighbours, updates
 from gpucluster.backend.columns import Operation
 from gpucluster.backend.graphs import Edges, Network
 from gpucluster.backend.latent import Classes, LatentSums, Layout, Prior, maximise_classes
@@ -257,12 +257,6 @@ class Backend(Memory, ABC):
         return self.neighbours(
             search, [Round.of(self, order, np.array([m]), np.array([len(X)]))], k
         )
-
-    def profiles(
-        self, block: Block, log_joint: Array, pairs: Array, normals: Array, edges: Array
-    ) -> tuple[Array, Array]:
-        """Sum how the rows of pairs of components lie along lines, as `backend.profiles` says."""
-        return profiles.profiles(block, log_joint, pairs, normals, edges)
 
     def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
         """Move nodes to the neighbouring group that raises modularity most, until none gains."""

@@ -2,14 +2,25 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from gpucluster.tables.destinations import check_format, check_writable, same_file
 from gpucluster.tables.messages import Mistake, listing
+from gpucluster.tables.output import takes_one_column
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
-def check_destinations(options: Namespace) -> None:
+def check_destinations(options: Namespace, estimator: Any) -> None:
+    name = type(estimator).__name__
+    if options.alternative is not None and not hasattr(estimator, "alternative"):
+        raise Mistake(f"{name} offers no alternatives. Drop --alternative, or use -m auto.")
+    if options.anomaly and not hasattr(estimator, "score_samples"):
+        raise Mistake(f"{name} has no density for --anomaly. Use -m auto, or a mixture.")
+    if options.anomaly and (options.output is None or takes_one_column(options.output)):
+        raise Mistake(
+            "--anomaly adds a column to the labelled rows. Name a table for them with -o."
+        )
     if options.output == "-" and options.json:
         raise Mistake("-o - and --json would both use standard output. Give -o a file name.")
     taken = {"the input file": options.file, "the model": getattr(options, "saved", "-")}

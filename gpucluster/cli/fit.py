@@ -21,6 +21,7 @@ from gpucluster.cli.methods import (
     lacks_k,
     starts_from_points,
     takes_categories,
+    with_alternative,
 )
 from gpucluster.cli.remote import connect, distribute
 from gpucluster.cli.scaling import choose_scaler, scaled
@@ -38,7 +39,7 @@ PER_ROW_RESULTS = ("labels_", "outlier_mask_", "scatter_mask_")
 def run(options: Namespace, scratch: Path) -> None:
     method = find_method(options.method)
     estimator = build_estimator(method, options, verbose=sys.stderr.isatty())
-    check_destinations(options)
+    check_destinations(options, estimator)
     if estimator.backend == "cupy":
         select_backend("cupy")  # a missing GPU is named before the table is read
     with connect(options.scheduler) as client:
@@ -51,6 +52,7 @@ def run(options: Namespace, scratch: Path) -> None:
         with job.naming_rows():
             model = _fit(estimator, job, client)
         seconds = perf_counter() - started
+    model = with_alternative(model, options.alternative)
     # Within size limits, a row on a border may have a label that the model would not predict.
     labels = estimator.labels_ if hasattr(estimator, "prices_") else None
     if client is not None or len(features) > MOST_LABELS_SAVED:
@@ -80,7 +82,8 @@ def _fit(estimator: Any, job: Job, client: Any) -> Any:
     if lacks_k(estimator, job.options):
         estimator.set_params(**{str(k_parameter(estimator)): _find_k(estimator, rows)})
     estimator.fit(rows).set_params(verbose=False)
-    if estimator.n_clusters_ == 1 and job.options.k is None and k_parameter(estimator):
+    unasked = job.options.k is None and job.options.alternative is None
+    if estimator.n_clusters_ == 1 and unasked and k_parameter(estimator):
         say("The rows form one group. To divide them all the same, pass -k.")
     if job.selection.used != job.table.columns or not job.table.unnamed >= set(job.table.columns):
         names = job.table.entries(job.selection.used)

@@ -98,7 +98,8 @@ class Job:
 
     def _write(self, labeller: Labeller, name: str) -> None:
         whole = not takes_one_column(name)
-        added = (labels.columns(nulls=whole) for labels in labeller.batches(confidence=whole))
+        batches = labeller.batches(confidence=whole, anomaly=self.options.anomaly)
+        added = (labels.columns(nulls=whole) for labels in batches)
         Output(self.table, self.selection, added, self.scratch).write(name)
         if name != "-":
             say(f"Wrote the labelled rows to {name}.")
@@ -151,5 +152,7 @@ class Job:
             n_outliers=found.n_outliers,
             n_search_rows=getattr(estimator, "n_search_rows_", None) if fitting else None,
             n_clusters=labeller.n_clusters,
+            alternatives=[each._asdict() for each in getattr(estimator, "alternatives_", ())]
+            * (self.options.alternative is None),
         )
         return Summary(run, found, centres)

@@ -187,3 +187,16 @@ def _flag(parameter: str) -> str:
 
 def _letters(name: str) -> str:
     return re.sub(r"[-_ ]", "", name.lower())
+
+
+def with_alternative(model: Any, position: int | None) -> Any:
+    """Return the model with the partition that ``--alternative`` asks for, if it is given."""
+    if position is None:
+        return model
+    steps = getattr(model, "steps", None)  # of a pipeline
+    estimator = steps[-1][1] if steps else model
+    if position >= (n := len(estimator.alternatives_)):
+        remedy = f"Choose one from 0 to {n - 1}" if n else "Pass -k for another number of clusters"
+        raise Mistake(f"--alternative is {position}, but this model has {n}. {remedy}.")
+    other = estimator.alternative(position)
+    return model.set_params(**{steps[-1][0]: other}) if steps else other

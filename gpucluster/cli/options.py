@@ -200,6 +200,8 @@ def _add_results(parser: Parser) -> Any:
         help="write the rows with their clusters: .csv, .tsv, .jsonl (also .gz), .parquet, "
         ".feather, .xlsx, or - for standard output; .npy takes the labels alone",
     )
+    add("--anomaly", action="store_true", help="add a column that is lowest for the oddest rows")
+    add("--alternative", type=_natural, metavar="I", help="take one of the alternative partitions")
     add("--plot", metavar="FILE", help="draw the clusters: .png, .svg or .pdf")
     add("--json", action="store_true", help="print the summary as JSON")
     return add

@@ -7,7 +7,7 @@ import gpucluster
 from gpucluster.backend import select_backend
 from gpucluster.cli.destinations import check_destinations
 from gpucluster.cli.job import Job, collect, read_table
-from gpucluster.cli.methods import missing_parameter
+from gpucluster.cli.methods import missing_parameter, with_alternative
 from gpucluster.estimators.bases.mixed_table import schema_of
 from gpucluster.persistence.scaling import final_step
 from gpucluster.tables.columns import match_columns
@@ -15,8 +15,9 @@ from gpucluster.tables.output import check_fits
 
 
 def run(options: Namespace, scratch: Path) -> None:
-    check_destinations(options)
     model = gpucluster.load(options.saved)
+    check_destinations(options, final_step(model))
+    model = with_alternative(model, options.alternative)
     estimator = final_step(model)
     estimator.set_params(backend=options.backend, **missing_parameter(estimator, options.missing))
     if options.backend == "cupy":

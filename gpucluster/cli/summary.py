@@ -35,6 +35,7 @@ class Run:
     n_outliers: int
     n_search_rows: int | None
     n_clusters: int
+    alternatives: list[dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,9 @@ class Summary:
 
     def _notes(self) -> list[str]:
         run, notes = self.run, []
+        if run.alternatives:
+            each = (f"{i} has {other['n_clusters']:,}" for i, other in enumerate(run.alternatives))
+            notes.append(f"Other numbers of clusters, by --alternative: {', '.join(each)}.")
         if run.n_outliers:
             notes.append(f"{count(run.n_outliers, 'row')} set aside as outliers, labelled -1.")
         if run.n_missing:

@@ -4,6 +4,7 @@ This is latent semantic analysis (Deerwester et al.), by subspace iteration on a
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,8 +14,7 @@ from gpucluster.backend.records import Array
 from gpucluster.backend.threads import one_blas_thread
 from gpucluster.data.chunk import Chunk
 from gpucluster.data.local import ResidentRows
-from gpucluster.data.rows import PerRow, Rows
-from gpucluster.data.sampling import importance_sample
+from gpucluster.data.rows import PerRow, Rows, WidenedRows
 
 N_AXES = 128
 N_STEPS = 4
@@ -65,6 +65,13 @@ class Reduction(NamedTuple):
         block = replace(chunk.block, X=xp.ascontiguousarray(images, self.axes.dtype))
         return replace(chunk, block=block, offset=xp.zeros(self.axes.shape[1]))
 
+    def strangers(self, chunk: Chunk) -> Array:
+        """Mark the rows that have values, but none in its columns."""
+        X, sides = chunk.block.X, np.zeros((len(chunk.offset), 2))
+        sides[:, 0], sides[self.columns, 1] = 1, 1
+        sums = (X.holding(abs(X.data)) if chunk.sparse else abs(X)) @ chunk.backend.upload(sides)
+        return (sums[:, 0] > 0) & (sums[:, 1] == 0)
+
     def restored(self, points: np.ndarray, n_features: int) -> np.ndarray:
         """Return the points of the original space that have these images."""
         whole = np.zeros((len(points), n_features), points.dtype)
@@ -72,25 +79,38 @@ class Reduction(NamedTuple):
         return whole
 
 
-def dense_sample(sample: Rows, rng: np.random.Generator) -> tuple[ResidentRows, Reduction | None]:
-    """Return dense rows for sparse ones, and their reduction if they have many columns."""
-    sample = importance_sample(sample, sample.n_rows, rng)
+def dense_rows(
+    rows: Rows, sample: ResidentRows, rng: np.random.Generator
+) -> tuple[Rows, ResidentRows, Reduction | None]:
+    """Return dense forms of sparse rows and of their sample, and any reduction that they need."""
     reduction = Reduction.of(sample, rng) if sample.n_features > N_AXES else None
     chunk = _dense(sample.chunk, reduction)
-    rows = ResidentRows(chunk, np.zeros(len(chunk.offset), sample.dtype))
-    rows.summary = replace(rows.summary, n_effective=sample.summary.n_effective)
-    rows.reading = sample.reading
-    return rows, reduction
+    origin = np.zeros(len(chunk.offset), sample.dtype)
+    held = ResidentRows(chunk, origin)
+    held.summary = replace(held.summary, n_effective=sample.summary.n_effective)
+    whole: Rows = held
+    if sample.n_rows < rows.n_rows:
+        whole = WidenedRows(rows, partial(_dense, reduction=reduction), origin)
+    held.reading = whole.reading = sample.reading
+    return whole, held, reduction
 
 
-def on_dense(function: PerRow, reduction: Reduction | None) -> PerRow:
-    """Make a function of dense or reduced rows into one of rows as they are stored."""
+def on_dense(
+    function: PerRow, reduction: Reduction | None, stranger: float | None = None
+) -> PerRow:
+    """Make a function of dense or reduced rows into one of rows as they are stored.
+
+    `stranger` is its value at a row with values only in columns that the reduction has not seen.
+    """
 
     def of_chunk(chunk: Chunk) -> Array:
         if reduction is None and not chunk.sparse:
             return function(chunk)
         tiles = chunk.tiles(len(chunk.offset) if reduction is None else N_AXES)
-        return chunk.backend.xp.concatenate([function(_dense(tile, reduction)) for tile in tiles])
+        values = chunk.backend.xp.concatenate([function(_dense(tile, reduction)) for tile in tiles])
+        if reduction is not None and stranger is not None:
+            values[reduction.strangers(chunk)] = stranger
+        return values
 
     return of_chunk
 

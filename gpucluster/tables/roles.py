@@ -25,7 +25,8 @@ CLASS_WORDS = {"label", "labels", "class", "target", "cluster", "group", "specie
 DATE_WORDS = {"date", "datetime", "timestamp", "datum"}
 YEAR_WORDS = {"year", "yr", "jahr"}
 DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}|\d{1,2}:\d\d|\d{4}-\d\d$")
-CLUSTER, CONFIDENCE = re.compile(r"cluster(_\d+)?"), re.compile(r"confidence(_\d+)?")
+CLUSTER = re.compile(r"cluster(_\d+)?")
+AFTER_CLUSTER = re.compile(r"(confidence|anomaly)(_\d+)?")
 
 
 def has_stray_words(column: Column) -> bool:
@@ -99,8 +100,8 @@ def is_whole(column: Column) -> bool:
 
 
 def _is_earlier_result(table: Table, name: str) -> bool:
-    """Know the columns that this command writes: a `confidence` follows its `cluster`."""
-    if CONFIDENCE.fullmatch(name) and name != table.columns[0]:
+    """Know the columns that this command writes: `confidence` and `anomaly` follow `cluster`."""
+    while AFTER_CLUSTER.fullmatch(name) and name != table.columns[0]:
         name = table.columns[table.columns.index(name) - 1]
     return CLUSTER.fullmatch(name) is not None
 

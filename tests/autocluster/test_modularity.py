@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
-from gpucluster.autocluster.modularity import ladder, partition
+from gpucluster.autocluster.modularity import ladder, partitions
 from gpucluster.backend import select_backend
 from gpucluster.backend.graphs import Edges
 
@@ -14,6 +14,10 @@ from gpucluster.backend.graphs import Edges
 @pytest.fixture(params=["numpy", "cpu"])
 def host(request):
     return select_backend(request.param)
+
+
+def partition(backend, edges, resolution, seed):
+    return partitions(backend, edges, np.array([resolution]), seed)[0]
 
 
 def modularity(edges, labels, resolution):
@@ -39,8 +43,8 @@ def test_a_ladder_joins_cliques_at_the_resolution_that_modularity_says(host):
     # Joining two of c cliques of volume v gains 2 / (c v) and costs 2 r / c^2.
     edges, cliques = ring_of_cliques(12, 6)
     limit = 12 / 32
-    cells, levels = ladder(host, edges, np.array([2, 1.05 * limit, 0.95 * limit, 1e-6]), seed=1)
-    levels = levels[:, cells]
+    parts, levels = ladder(host, edges, np.array([2, 1.05 * limit, 0.95 * limit, 1e-6]), seed=1)
+    levels = levels[:, parts]
     assert adjusted_rand_score(cliques, levels[0]) == adjusted_rand_score(cliques, levels[1]) == 1
     assert 6 <= len(set(levels[2])) <= 8
     assert not levels[3].any()
@@ -81,10 +85,10 @@ def test_nodes_without_edges_stay_alone(host):
     assert len(set(partition(host, Edges.of(csr_array((5, 5))), 1.0, seed=1))) == 5
 
 
-def test_a_contracted_graph_sums_the_edges_between_cells(host):
-    edges, cells = neighbour_graph(60, 0), np.arange(60) % 7 * 2  # every other cell is empty
+def test_a_contracted_graph_sums_the_edges_between_parts(host):
+    edges, parts = neighbour_graph(60, 0), np.arange(60) % 7 * 2  # every other part is empty
     edges.weights[::3] = 0
-    members = np.eye(13)[cells]
-    between = host.contract(edges, cells).matrix()
+    members = np.eye(13)[parts]
+    between = host.contract(edges, parts).matrix()
     np.testing.assert_allclose(between.toarray(), members.T @ edges.matrix() @ members)
     assert between.nnz == np.count_nonzero(between.toarray())

@@ -29,7 +29,7 @@ def long():
 
 def test_long_groups_are_found_whole_and_are_stable(long):
     _, groups, model = long
-    assert (model.evidence_, model.n_clusters_) == ("graph", 5)
+    assert model.n_clusters_ == 5
     assert adjusted_rand_score(groups, model.labels_) > 0.97
     assert model.stability_.min() > 0.9
 

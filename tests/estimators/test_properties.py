@@ -79,6 +79,7 @@ def test_the_cpu_backends_agree(name):
 
 # What is tried beside every mix of metric, missing values, weights and sparse rows.
 SETTINGS = [
+    ("AutoCluster", {"noise": True}),
     *((name, {}) for name in NAMES),
     ("GaussianMixture", {"covariance_type": "diag"}),
     ("GaussianMixture", {"covariance_type": "tied"}),

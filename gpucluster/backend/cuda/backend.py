@@ -16,7 +16,6 @@ from gpucluster.backend.cuda.layout import choose_route
 from gpucluster.backend.cuda.neighbours import add_neighbours
 from gpucluster.backend.cuda.passes import DevicePass, Request, Resources
 from gpucluster.backend.cuda.products import ProductPass
-from gpucluster.backend.cuda.profiles import profiles
 from gpucluster.backend.cuda.screen import ScreenedPass
 from gpucluster.backend.cuda.seeding import greedy_seeds
 from gpucluster.backend.cuda.sparse import DeviceSparseMatrix
@@ -194,11 +193,6 @@ class CudaBackend(Backend):
             found = Neighbours.none(self, len(search.queries), k, search.X.dtype)
             add_neighbours(self.xp, found, search, rounds)
             return found
-
-    def profiles(
-        self, block: Block, log_joint: Array, pairs: Array, normals: Array, edges: Array
-    ) -> tuple[Array, Array]:
-        return profiles(self.xp, block, log_joint, pairs, normals, edges)
 
     def move_nodes(self, network: Network, labels: np.ndarray) -> np.ndarray:
         return self.host.move_nodes(network, labels)

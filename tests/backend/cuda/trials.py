@@ -28,7 +28,6 @@ from tests.backend import test_neighbours, test_ranges
 from tests.backend.cuda import (
     test_columns,
     test_feed,
-    test_grouping,
     test_half,
     test_reseeding,
     test_sparse,
@@ -83,9 +82,8 @@ def _check_columns(backend):
         test_columns.check_candidates(backend, dtype)
 
 
-def _check_grouping(backend):
+def _check_neighbours(backend):
     test_neighbours.check_visits(backend, "float32")
-    test_grouping.check_profiles(backend, "float32")
 
 
 def _check_seeding(backend):
@@ -100,7 +98,7 @@ def _check_seeding(backend):
 
 OTHER_CHECKS = {
     "columns": _check_columns,
-    "grouping": _check_grouping,
+    "neighbours": _check_neighbours,
     "half precision": test_half.check_passes,
     "loading": test_feed.check_loading,
     "ranges": test_half.check_ranges,
