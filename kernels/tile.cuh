@@ -14,7 +14,9 @@ constexpr int TILE_ROWS = THREADS * ROWS_PER_THREAD;
 static_assert(THREADS % WARP == 0, "a block is a whole number of warps");
 
 // Blocks that must fit on a multiprocessor. Left to choose, the compiler spills to fit more.
-constexpr int RESIDENT_BLOCKS = sizeof(Real) == 4 ? 3 : 1;
+// A wide triangle leaves too few registers to centre half precision with three.
+constexpr bool CRAMPED = TRIANGULAR && WIDTH > 20 && sizeof(Stored) == 2;
+constexpr int RESIDENT_BLOCKS = CRAMPED ? 2 : sizeof(Real) == 4 ? 3 : 1;
 
 using OwnRows = Real[ROWS_PER_THREAD][WIDTH];
 using OwnScores = Real[ROWS_PER_THREAD];
