@@ -133,10 +133,11 @@ def test_without_any_one_barrier_there_is_a_race(file, barrier):
         "assign": Trial(ASSIGN),
         "columns": Trial(("columns",)),
         "gains": Trial(("reseeding",)),
+        "neighbours": Trial(("grouping",)),
         "sparse": Trial(("sparse",)),
         "whiten": Trial(WHITEN),
         "updates": Trial(UPDATES),
-        "wide_moments": Trial(SCATTER, LONG),
+        "wide_moments": Trial(FULL, LONG),
         "wide_squares": Trial(FULL, LONG),
     }.get(file, Trial(FUZZY))
     assert "a race on" in replace(trial, bug=(barrier, ";")).outcome("races")
