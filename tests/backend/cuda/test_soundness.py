@@ -133,7 +133,7 @@ def test_without_any_one_barrier_there_is_a_race(file, barrier):
         "assign": Trial(ASSIGN),
         "columns": Trial(("columns",)),
         "gains": Trial(("reseeding",)),
-        "neighbours": Trial(("grouping",)),
+        "neighbours": Trial(("neighbours",)),
         "sparse": Trial(("sparse",)),
         "whiten": Trial(WHITEN),
         "updates": Trial(UPDATES),
