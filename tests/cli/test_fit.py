@@ -47,8 +47,9 @@ def test_untidy_public_files_are_read(name, n_used, left_out, command, data_file
 
 
 @pytest.mark.slow
-def test_the_raw_penguins_are_their_three_species(command, data_file):
-    summary = command.summary("fit", data_file("penguins_raw.csv"), "-o", "out.csv")
+def test_the_first_alternative_for_the_raw_penguins_is_their_three_species(command, data_file):
+    table = data_file("penguins_raw.csv")
+    summary = command.summary("fit", table, "--alternative", "0", "-o", "out.csv")
     labelled = pd.read_csv("out.csv").dropna(subset="cluster")
     assert summary["n_clusters"] == 3
     assert adjusted_rand_score(labelled.Species, labelled.cluster) > 0.9
