@@ -47,9 +47,7 @@ def test_pieces_keep_the_first_partition_exactly_and_the_others_nearly():
 @pytest.mark.parametrize("k", [1, 2, 7, 40])
 def test_a_cut_is_scipys(k):
     tree = hierarchy.linkage(np.random.default_rng(0).random((40, 2)), "single")
-    assert (
-        adjusted_rand_score(hierarchy.fcluster(tree, k, "maxclust"), trees.cut_tree(tree, k)) == 1
-    )
+    assert adjusted_rand_score(hierarchy.cut_tree(tree, k).ravel(), trees.cut_tree(tree, k)) == 1
 
 
 @pytest.mark.parametrize("most_linked", [2048, 16])
