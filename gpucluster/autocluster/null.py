@@ -134,9 +134,10 @@ def _log_costs(backend: Backend, X: np.ndarray, spherical: bool) -> np.ndarray:
     leading = X[:, 0] * 0
     if not spherical:
         Z = principal_components(X, np.clip(n // 20, 2, 16))
-        views += [X, Z / np.sqrt(Z.var(axis=0) + 1e-3 * Z.var(axis=0).mean() + 1e-30)][
-            : 1 + (d > 1)
-        ]
+        views.append(X)
+        if d > 1:
+            variances = Z.var(axis=0)
+            views.append(Z / np.sqrt(variances + 1e-3 * variances.mean() + 1e-30))
         leading = Z[:, 0]
     for points in views:
         near = backend.nearest_rows(points, min(N_ARCS, n - 1))

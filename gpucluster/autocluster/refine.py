@@ -60,10 +60,8 @@ class Refinement:
         size = min(FIRST_ROWS, largest)
         while not self.progress.clock.expired:
             self.progress.enter("seeking small groups")
-            grown, n_rows = (
-                self._grown(components, self._round(components, size)),
-                min(size, rows.n_rows),
-            )
+            grown = self._grown(components, self._round(components, size))
+            n_rows = min(size, rows.n_rows)
             if grown is None:
                 break
             components = grown

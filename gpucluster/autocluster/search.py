@@ -75,14 +75,8 @@ def search(
     kept = [at for at, row in enumerate(order) if not at or components.groups[row].any()]
     choices = [choices[at] for at in kept][: 1 + N_ALTERNATIVES]
     components = replace(components, groups=components.groups[order][kept][: len(choices)])
-    calibration = Calibration(
-        backend,
-        components,
-        sample,
-        selection.halves_for(
-            choices[not answer.labels.any()].labels if choices[1:] else answer.labels
-        ),
-    )
+    divided = answer if answer.labels.any() or len(choices) == 1 else choices[1]
+    calibration = Calibration(backend, components, sample, selection.halves_for(divided.labels))
     return Result(components, choices, calibration, n_rows)
 
 

@@ -64,7 +64,8 @@ class Selection:
         # The size now says much of what the score had to guess.
         belief = self.belief**SIZED_POWER * np.exp(-SIZE_PULL * (off - off.min()))
         central = np.argsort(-(likeness @ belief) * np.exp(-off), kind="stable")[:N_RESIZED]
-        resized = {at: self._resized(at, size, belief) for at in (*central, self._central)}
+        starts = dict.fromkeys([*central, self._central])
+        resized = {at: self._resized(at, size, belief) for at in starts}
         sized = [
             (at, each)
             for at, each in (*enumerate(labels), *resized.items())
